@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdla_xr.cdr.symbol_rate.spectral_line import MIN_EDGES, SEARCH_EDGES
-from sdla_xr.core.jit import kernel, run_in_threads
+from sdla_xr.core.jit import kernel
+from sdla_xr.core.parallel import run_in_threads
 from sdla_xr.dsp.crossings import find_crossings, middle_and_swing
 from sdla_xr.dsp.decimation import block_sums
 from sdla_xr.dsp.gram import gram_matrix

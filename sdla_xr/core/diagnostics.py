@@ -194,6 +194,9 @@ def record_choices(obj: Labelled, *choices: Choice, after: Any = ()) -> Labelled
 
 _collectors: ContextVar[tuple[list[WarningRecord], ...]] = ContextVar("collectors", default=())
 _quiet = ContextVar("quiet", default=False)
+# Each warning, and whether it was quiet.
+HeldWarnings = list[tuple[WarningRecord, bool]]
+_held: ContextVar[HeldWarnings | None] = ContextVar("held", default=None)
 
 
 @contextmanager
@@ -209,6 +212,27 @@ def collect_warnings(*, quiet: bool = False) -> Iterator[list[WarningRecord]]:
         _collectors.reset(collectors_token)
 
 
+@contextmanager
+def hold_warnings(held: HeldWarnings) -> Iterator[None]:
+    """Keep the warnings inside from the collectors outside, until `issue_held_warnings`.
+
+    Work on another thread or process thus reports in a fixed order.
+    """
+    tokens: tuple[Any, ...] = _collectors.set(()), _quiet.set(False), _held.set(held)
+    try:
+        yield
+    finally:
+        for token in tokens:
+            token.var.reset(token)
+
+
+def issue_held_warnings(held: HeldWarnings) -> None:
+    """Issue what `hold_warnings` kept."""
+    for record, quiet in held:
+        with collect_warnings(quiet=quiet):
+            issue_warning(record)
+
+
 def warn(code: str, message: str, /, **values: Any) -> None:
     """Issue an `SdlaWarning` with this code."""
     issue_warning(WarningRecord(code, message, **values))
@@ -219,7 +243,10 @@ def issue_warning(record: WarningRecord) -> None:
     new_to = [collected for collected in _collectors.get() if record not in collected]
     for collected in new_to:
         collected.append(record)
-    if _quiet.get() or len(new_to) < len(_collectors.get()):
+    is_quiet = _quiet.get() or len(new_to) < len(_collectors.get())
+    if (held := _held.get()) is not None:
+        held.append((record, is_quiet))
+    if is_quiet or held is not None:
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and _package_of(frame.f_globals) in ("sdla_xr", "xarray"):

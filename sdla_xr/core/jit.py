@@ -1,23 +1,14 @@
-"""Compiled loops: numba's options, one array type for them, and threads for long ones."""
+"""Compiled loops: numba's options, and one array type for them."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-Result = TypeVar("Result")
+from sdla_xr.core.parallel import run_in_threads  # noqa: F401
 
-# With less work than this, starting a thread costs more than it saves.
-MIN_SAMPLES_PER_THREAD = 2**20
-# These loops are limited by memory bandwidth, which more threads would not raise.
-MAX_THREADS = 4
-# Small parts let a free thread take over from one whose core is busy elsewhere.
-PARTS_PER_THREAD = 8
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
@@ -35,11 +26,6 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     return compile_
 
 
-def core_count() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def as_kernel_array(x: ArrayLike) -> np.ndarray:
     """Return `x` as read-only contiguous float64, so that a kernel is compiled for one type."""
     view = np.ascontiguousarray(x, dtype=np.float64).view()
@@ -54,16 +40,3 @@ def as_kernel_record(x: ArrayLike) -> np.ndarray:
     view = np.ascontiguousarray(x).view()
     view.flags.writeable = False
     return view
-
-
-def run_in_threads(work: Callable[[int, int], Result], size: int, cost: float = 1) -> list[Result]:
-    """Call `work(first, stop)` over `size` items, each worth `cost` samples, on several cores."""
-    threads = min(int(size * cost / MIN_SAMPLES_PER_THREAD), MAX_THREADS, core_count(), size)
-    if threads <= 1:
-        return [work(0, size)]
-    count = min(PARTS_PER_THREAD * threads, size)
-    parts = list(pairwise(size * k // count for k in range(count + 1)))
-    with ThreadPoolExecutor(threads - 1) as pool:
-        pending = [pool.submit(work, *part) for part in parts]
-        own = {k: work(*parts[k]) for k in reversed(range(count)) if pending[k].cancel()}
-        return [own[k] if k in own else pending[k].result() for k in range(count)]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sdla_xr.core.jit import as_kernel_record, kernel, run_in_threads
+from sdla_xr.core.jit import as_kernel_record, kernel
+from sdla_xr.core.parallel import run_in_threads
 from sdla_xr.dsp.interpolation import SINC_TABLE, value_at
 
 # In samples. The sinc's own error of 0.1 % moves a crossing by more than this.

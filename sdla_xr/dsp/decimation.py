@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sdla_xr.core.jit import as_kernel_record, kernel, run_in_threads
+from sdla_xr.core.jit import as_kernel_record, kernel
+from sdla_xr.core.parallel import run_in_threads
 
 _unsigned = np.uint64  # such an index needs no test for wrapping, so its loop vectorizes
 

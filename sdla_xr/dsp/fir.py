@@ -1,13 +1,13 @@
 """Many FIR filters over the same long records, by overlap-save."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.parallel import map_in_threads
 
 # These set the speed only. A longer FFT wastes less on the overlap, but fits the cache less well,
 # so a long filter gets fewer times its own length.
@@ -55,12 +55,7 @@ def convolve(
         _overlap_save(part, spectra, size, hop, weights, target)
 
     batches = [(r, t) for r in range(0, records, records_per_batch) for t in range(0, valid, span)]
-    if threads > 1 and len(batches) > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(filter_batch, batches))
-    else:
-        for batch in batches:
-            filter_batch(batch)
+    map_in_threads(filter_batch, batches, threads)
     return out.reshape(records, -1, valid)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdla_xr.core.jit import as_kernel_array, as_kernel_record, kernel, run_in_threads
+from sdla_xr.core.jit import as_kernel_array, as_kernel_record, kernel
+from sdla_xr.core.parallel import run_in_threads
 from sdla_xr.dsp.sinc import Sinc
 
 # A sinc of 2 x 12 samples in this Kaiser window is within 0.1 % up to 0.4 of the sample rate.

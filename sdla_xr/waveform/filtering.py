@@ -10,7 +10,7 @@ import xarray as xr
 from sdla_xr.core.data_units import to_si
 from sdla_xr.core.diagnostics import Choice, record_choices
 from sdla_xr.core.errors import SdlaError
-from sdla_xr.core.jit import core_count
+from sdla_xr.core.parallel import core_count
 from sdla_xr.core.schema import WAVEFORM_MODES, Data, as_waveform
 from sdla_xr.core.sweep import Sweep
 from sdla_xr.core.time_axis import TimeAxis, time_axis

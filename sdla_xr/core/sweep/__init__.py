@@ -12,7 +12,7 @@ from sdla_xr.core.sweep.dimensions import (
     as_sweep,
     rename_clashes,
 )
-from sdla_xr.core.sweep.mapping import SweepInput, broadcast_inputs, map_sweep
+from sdla_xr.core.sweep.mapping import SweepInput, broadcast_inputs, map_points, map_sweep
 from sdla_xr.core.sweep.results import (
     LOCK_STATUS,
     PointResult,
@@ -41,6 +41,7 @@ __all__ = [
     "distinct_warnings",
     "join_results",
     "label_results",
+    "map_points",
     "map_sweep",
     "object_array",
     "point_warnings",

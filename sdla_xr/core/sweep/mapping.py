@@ -1,14 +1,14 @@
 """Running a kernel at each sweep point: at once, or lazily and in parallel through dask."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from sdla_xr.core.jit import core_count
+from sdla_xr.core.parallel import map_in_threads
+from sdla_xr.core.progress import progress_task
 from sdla_xr.core.sweep.dimensions import Point, Sweep, rename_clashes
 from sdla_xr.core.sweep.results import (
     PointResult,
@@ -64,31 +64,43 @@ def map_sweep(
     Without one, or for a single point, the input is computed one point at a time.
 
     A point's "warning" or "failure" is issued as a warning. If `strict`, the failure of a single
-    point is an error instead. If `parallel`, points in memory run on all cores; the kernel must
-    then return its warnings, and not issue them.
+    point is an error instead. If `parallel`, points in memory run on all cores.
     """
     sweep, data = broadcast_inputs(inputs, layout.names)
     bounds = {**max_sizes, **layout.sizes} if max_sizes and sweep.size > 1 else layout.sizes
     if any(hasattr(array, "dask") for array in data) and layout.dims <= bounds.keys():
         results = _map_lazily(kernel, sweep, data)
         return label_results(results, layout._replace(sizes=bounds), sweep)
-    run = _run_points_in_threads if parallel and sweep.size > 1 else _run_points
-    results = run(kernel, sweep.shape, data)
+    results = _run_points(kernel, sweep.shape, data, parallel)
     report_warnings(results, sweep.describe, strict=strict and sweep.size == 1)
     return label_results(results, layout, sweep)
 
 
-def _run_points(kernel: Kernel, shape: tuple[int, ...], data: Sequence[Any]) -> np.ndarray:
-    return object_array(shape, lambda point: kernel(*(np.asarray(a[point]) for a in data)))
-
-
-def _run_points_in_threads(
-    kernel: Kernel, shape: tuple[int, ...], data: Sequence[Any]
-) -> np.ndarray:
+def map_points(
+    work: Callable[[Point], Any], shape: tuple[int, ...], label: str, *, parallel: bool = True
+) -> list[Any]:
+    """Return `work` of each point of a sweep, in order, and report progress under `label`."""
     points = list(np.ndindex(shape))
-    with ThreadPoolExecutor(core_count()) as pool:
-        done = pool.map(lambda point: kernel(*(np.asarray(a[point]) for a in data)), points)
-        return object_array(shape, dict(zip(points, done, strict=True)).__getitem__)
+    if len(points) == 1:
+        return [work(points[0])]
+    with progress_task(label, len(points)) as advance:
+
+        def run(point: Point) -> Any:
+            result = work(point)
+            advance()
+            return result
+
+        return map_in_threads(run, points, None if parallel else 1)
+
+
+def _run_points(
+    kernel: Kernel, shape: tuple[int, ...], data: Sequence[Any], parallel: bool = False
+) -> np.ndarray:
+    def run(point: Point) -> PointResult:
+        return kernel(*(np.asarray(array[point]) for array in data))
+
+    results = iter(map_points(run, shape, "Sweep points", parallel=parallel))
+    return object_array(shape, lambda _: next(results))
 
 
 def _run_chunk(kernel: Kernel, sweep: Sweep, numbers: np.ndarray, *data: np.ndarray) -> np.ndarray:

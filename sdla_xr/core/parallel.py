@@ -1,0 +1,132 @@
+"""Work on several cores, with results that do not depend on how many there are."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from contextvars import copy_context
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+from sdla_xr.core.diagnostics import HeldWarnings, hold_warnings, issue_held_warnings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# With less work than this, starting a thread costs more than it saves.
+MIN_SAMPLES_PER_THREAD = 2**20
+# Loops over one array are limited by memory bandwidth, which more threads would not raise.
+MAX_THREADS = 4
+# Small parts let a free thread take over from one whose core is busy elsewhere.
+PARTS_PER_THREAD = 4
+
+
+def core_count() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _CoreBudget:
+    """Counts the threads at work beside the first, so that nested calls share the cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._in_use = threading.Lock(), 0
+
+    def take(self) -> bool:
+        """Take a core if one is free."""
+        with self._lock:
+            is_free = self._in_use < core_count() - 1
+            self._in_use += is_free
+            return is_free
+
+    def add(self, count: int) -> None:
+        with self._lock:
+            self._in_use += count
+
+
+_cores = _CoreBudget()
+
+
+class _Batch(Generic[Item, Result]):
+    """The items of one call. Each thread takes the next, and starts another if a core is free."""
+
+    def __init__(self, work: Callable[[Item], Result], items: list[Item], threads: int) -> None:
+        self.work, self.items, self.max_helpers = work, items, threads - 1
+        self.results: list[Any] = [None] * len(items)
+        self.warnings: list[HeldWarnings] = [[] for _ in items]
+        self.errors: dict[int, BaseException] = {}
+        self.helpers: list[threading.Thread] = []
+        self.context, self.lock, self.taken = copy_context(), threading.Lock(), 0
+
+    def work_through(self) -> None:
+        while (index := self._take_item()) is not None:
+            try:
+                self.context.copy().run(self._run_item, index)
+            except BaseException as error:
+                with self.lock:
+                    self.errors[index] = error
+
+    def _take_item(self) -> int | None:
+        with self.lock:
+            if self.errors or self.taken == len(self.items):
+                return None
+            self.taken += 1
+            is_wanted = self.taken < len(self.items) and len(self.helpers) < self.max_helpers
+            if is_wanted and _cores.take():
+                self.helpers.append(threading.Thread(target=self._help, daemon=True))
+                self.helpers[-1].start()
+            return self.taken - 1
+
+    def _run_item(self, index: int) -> None:
+        with hold_warnings(self.warnings[index]):
+            self.results[index] = self.work(self.items[index])
+
+    def _help(self) -> None:
+        try:
+            self.work_through()
+        finally:
+            _cores.add(-1)
+
+    def wait_for_helpers(self) -> None:
+        """Wait, and meanwhile lend this thread's core to the calls that the helpers make."""
+        if not self.helpers:
+            return
+        _cores.add(-1)
+        try:
+            for helper in self.helpers:
+                helper.join()
+        finally:
+            _cores.add(1)
+
+
+def map_in_threads(
+    work: Callable[[Item], Result], items: Iterable[Item], max_threads: int | None = None
+) -> list[Result]:
+    """Return `work` of each item, using the cores that are free.
+
+    Results, warnings and the first error come in the order of the items, as from a plain loop.
+    """
+    items = list(items)
+    threads = min(len(items), core_count(), max_threads or len(items))
+    if threads <= 1:
+        return [work(item) for item in items]
+    batch = _Batch(work, items, threads)
+    batch.work_through()
+    batch.wait_for_helpers()
+    for index, held in enumerate(batch.warnings):
+        issue_held_warnings(held)
+        if index in batch.errors:
+            raise batch.errors[index]
+    return batch.results
+
+
+def run_in_threads(work: Callable[[int, int], Result], size: int, cost: float = 1) -> list[Result]:
+    """Call `work(first, stop)` over `size` items, each worth `cost` samples, on several cores.
+
+    The parts follow from the size alone, so sums over them round alike on every machine.
+    """
+    threads = min(int(size * cost / MIN_SAMPLES_PER_THREAD), MAX_THREADS, size)
+    if threads <= 1:
+        return [work(0, size)]
+    count = min(PARTS_PER_THREAD * threads, size)
+    parts = pairwise(size * k // count for k in range(count + 1))
+    return map_in_threads(lambda part: work(*part), parts, threads)
