@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
-from contextvars import copy_context
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
@@ -19,9 +20,23 @@ MAX_THREADS = 4
 # Small parts let a free thread take over from one whose core is busy elsewhere.
 PARTS_PER_THREAD = 4
 
+_is_on_one_core = ContextVar("is on one core", default=False)
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Start no threads inside, because others already use the other cores."""
+    token = _is_on_one_core.set(True)
+    try:
+        yield
+    finally:
+        _is_on_one_core.reset(token)
+
 
 def core_count() -> int:
-    """Return the number of cores that this process may use."""
+    """Return the number of cores that the caller may use."""
+    if _is_on_one_core.get():
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

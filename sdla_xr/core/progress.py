@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class ProgressTask:
@@ -48,3 +49,20 @@ def progress_task(label: str, total: float) -> Iterator[Callable[..., None]]:
     yield task.advance
     task.is_finished = True
     task.advance(0)
+
+
+def compute_with_progress(label: str, *collections: Any) -> tuple[Any, ...]:
+    """Return `dask.compute` of `collections`. In this process, its tasks count as progress."""
+    import dask
+
+    from sdla_xr.core.cluster import active_client
+
+    if _listener.get() is None or active_client():
+        return dask.compute(*collections)
+    with progress_task(label, 1) as advance:
+
+        def count_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            advance(1 / sum(len(state[s]) for s in ("waiting", "ready", "running", "finished")))
+
+        # Dask takes its callbacks as (start, start_state, pretask, posttask, finish).
+        return dask.compute(*collections, callbacks=[(None, None, None, count_task, None)])

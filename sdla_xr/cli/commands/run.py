@@ -1,7 +1,7 @@
 """`sdla-xr run`: a link file to an archive, with a report of its results."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -9,9 +9,6 @@ from sdla_xr.cli.output import check_folder_exists, show
 from sdla_xr.cli.scheduler import use_scheduler
 from sdla_xr.core.diagnostics import collect_warnings
 from sdla_xr.core.errors import SdlaError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def run(
@@ -35,7 +32,8 @@ def run(
 
     The exit status is 1 if a limit fails.
     """
-    from sdla_xr.cli import run_report
+    from sdla_xr.cli import run_report, running
+    from sdla_xr.cli.progress import show_progress
     from sdla_xr.link import Link
 
     outputs = [path for path in (output, json, csv) if path]
@@ -48,17 +46,12 @@ def run(
             code="cli.output_format",
         )
     with collect_warnings() as warnings, use_scheduler(scheduler):
-        result = Link.from_file(link).run(allow_ami=allow_ami)
-        _check_inputs_are_kept(result, link, outputs)
-        _compute_and_write(result, output)
-    rows = run_report.measurement_rows(result)
-    run_report.show_test_points(result)
-    if rows:
-        run_report.show_measurements(rows)
-        run_report.show_search_results(result)
-        run_report.show_verdicts(rows)
-    run_report.show_warning_codes(warnings)
-    run_report.show_choices(result, output, in_full=choices)
+        with show_progress():
+            result = Link.from_file(link).run(allow_ami=allow_ami)
+        running.check_inputs_are_kept(result, link.parent, outputs, link)
+        running.compute_figures(result)
+        running.write_result(result, output)
+    rows = running.show_result(result, warnings, output, all_choices=choices)
     if json:
         run_report.write_json(result, rows, json)
     if csv:
@@ -66,35 +59,3 @@ def run(
     show(f"Result: {output}", "bold")
     if not run_report.all_passed(rows):
         raise typer.Exit(1)
-
-
-def _check_inputs_are_kept(result: "xr.DataTree", link: Path, outputs: list[Path]) -> None:
-    # Each line is in the format of sha256sum: the digest, two spaces, and the file.
-    names = [line.split("  ", 1)[1] for line in result.attrs["inputs"].splitlines()]
-    inputs = {link.resolve(), *((link.parent / name).resolve() for name in names)}
-    for path in outputs:
-        if path.resolve() in inputs:
-            raise SdlaError(
-                f"{path}: this is one of the link's inputs; write to another file",
-                code="cli.overwrites_input",
-            )
-
-
-def _compute_and_write(result: "xr.DataTree", output: Path) -> None:
-    """Write the archive. Lazy measurements are computed in place first, for the report to use."""
-    import dask
-    from rich.console import Console
-    from rich.progress import Progress
-
-    from sdla_xr.io.archive import write_archive
-
-    if not any(node.to_dataset().chunksizes for node in result.subtree):
-        write_archive(result, output)
-        return
-    names = [name for name in ("eye", "measurements", "statistical_eye", "com") if name in result]
-    groups = dask.compute(*(result[name].to_dataset() for name in names))
-    for name, group in zip(names, groups, strict=True):
-        result[name] = group
-    with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task("Writing the archive", total=1)
-        write_archive(result, output, progress=lambda share: bar.update(task, completed=share))
