@@ -1,11 +1,14 @@
 """The result of clock recovery on one record, whatever the method."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sdla_xr.cdr.bursts.layout import BurstLayout
 from sdla_xr.core.diagnostics import WarningRecord
+
+if TYPE_CHECKING:
+    from sdla_xr.cdr.prefilter import Prefilter
 
 
 class RecoveredClock(NamedTuple):
@@ -38,6 +41,8 @@ class RecoveredClock(NamedTuple):
         still be read. See `pll.add_tracking_clock`.
     bursts : BurstLayout or None
         If the data come in bursts, `centres` skip the idle time, and this says where.
+    prefilter : Prefilter or None
+        The filter behind which the edges were counted, for the record's later segments.
     """
 
     centres: np.ndarray
@@ -52,6 +57,7 @@ class RecoveredClock(NamedTuple):
     warning: WarningRecord | None = None
     tracking_centres: np.ndarray | None = None
     bursts: BurstLayout | None = None
+    prefilter: "Prefilter | None" = None
 
     @property
     def span(self) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from sdla_xr.cdr.lock_detect import (
 from sdla_xr.cdr.pll import fit_clock, loop_settings_warning
 from sdla_xr.cdr.recovered_clock import RecoveredClock
 from sdla_xr.cdr.settings import ClockSettings
+from sdla_xr.cdr.symbol_rate.candidates import RateCandidate
 from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.dsp.crossings import middle_and_swing
@@ -39,6 +40,7 @@ def recover_record_clock(
     external_axis: TimeAxis | None = None,
     before_equalizer: bool = False,
     decimate: bool = False,
+    like: RecoveredClock | None = None,
 ) -> RecoveredClock:
     """Recover the clock of one record: a PLL, a constant clock, or an external one.
 
@@ -64,6 +66,9 @@ def recover_record_clock(
     decimate : bool
         Take the edges of an oversampled record from a copy with 4 to 8 samples a symbol. That is
         faster, and good enough for the clock, but not for measuring the edges.
+    like : RecoveredClock, optional
+        The clock of the segment before this one. Its `ui` and prefilter are used with no search.
+        Prefiltered edges are then not moved to the eye's centre: `segments.join_clocks` does that.
 
     Returns
     -------
@@ -82,7 +87,12 @@ def recover_record_clock(
     x = as_kernel_record(x)
 
     options = {"before_equalizer": before_equalizer, "decimate": decimate}
-    edges = (find_pam3_edges if levels == 3 else find_clock_edges)(x, axis, symbol_rate, **options)
+    if levels == 3:
+        edges = find_pam3_edges(x, axis, symbol_rate, **options)
+    else:
+        line = like and RateCandidate(like.ui, 1.0, like.prefilter)
+        edges = find_clock_edges(x, axis, symbol_rate, line=line, **options)
+    prefilter = edges.prefilter
     ui = (edges.positions[-1] - edges.positions[0]) / max(edges.symbols[-1], 1)
     warning = partial_signal_warning(edges.positions, ui, axis)
     if not warning and symbol_rate is None and np.diff(edges.symbols).max() == 1:
@@ -96,12 +106,13 @@ def recover_record_clock(
     count = symbols[-1] + trailing + 1
     stated_ui = None if symbol_rate is None else 1 / (symbol_rate * axis.step)
     clock = fit_clock(positions, symbols, count, settings, axis.step, stated_ui)
-    if edges.pre_equalized:  # the prefilter has moved the edges
+    clock = clock._replace(pre_equalized=edges.pre_equalized, prefilter=prefilter)
+    if edges.pre_equalized and not like:  # the prefilter has moved the edges
         centres = clock.centres
         offset = eye_centre_offset(x, centres, clock.ui, levels)
         centres += offset  # in place, as the arrays are long
         positions += offset
-        clock = clock._replace(centres=centres, edges=positions, pre_equalized=True)
+        clock = clock._replace(centres=centres, edges=positions)
 
     drift = drift_warning(clock, axis, settings)
     unusual = loop_settings_warning(settings, 1 / (ui * axis.step), axis.size * axis.step)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdla_xr.cdr.edges.dcd import estimate_dcd, remove_dcd
+from sdla_xr.cdr.prefilter import Prefilter
 from sdla_xr.cdr.symbol_rate.spectral_line import BLOCK_EDGES, SEARCH_EDGES
 from sdla_xr.core.jit import as_kernel_array, kernel
 
@@ -41,13 +42,14 @@ class NumberedEdges(NamedTuple):
 
     `alignment` has a value for each `BLOCK_EDGES` edges: the mean of cos(2 pi error in UI) against
     the counting loop. It is 1 for a perfect clock and 0 for noise. `pre_equalized` says that the
-    edges are those behind a prefilter.
+    edges are those behind a prefilter, and `prefilter` is the one that the search chose.
     """
 
     positions: np.ndarray
     symbols: np.ndarray
     alignment: np.ndarray
     pre_equalized: bool = False
+    prefilter: Prefilter | None = None
 
     def worst_block(self) -> tuple[float, float]:
         """Return the lowest alignment, and the position at which its block begins."""

@@ -45,10 +45,11 @@ def find_clock_edges(
     *,
     before_equalizer: bool = False,
     decimate: bool = False,
+    line: RateCandidate | None = None,
 ) -> NumberedEdges:
     """Return the numbered edges of a record, or raise `NoLockError`.
 
-    The arguments are those of `recovery.recover_record_clock`.
+    The arguments are those of `recovery.recover_record_clock`. A known `line` is not sought again.
     """
     factor = decimation_factor(samples_per_symbol(symbol_rate, axis.step)) if symbol_rate else 1
     # Decimating reads every sample, and so saves the separate check for NaN.
@@ -60,7 +61,7 @@ def find_clock_edges(
     axis = TimeAxis(axis.start + active.start * axis.step, axis.step, x.size)
 
     try:
-        line = _find_clock_line(x, axis.step, symbol_rate, before_equalizer)
+        line = line or _find_clock_line(x, axis.step, symbol_rate, before_equalizer)
         if sums is None:
             positions = find_edges(x, line.prefilter)
         else:
@@ -85,6 +86,7 @@ def _number_on_line(
     if positions.size < MIN_EDGES:
         raise _no_clock_error(x, "no clock can be found")
     edges = number_edges(positions, line.ui, pre_equalized=not line.is_raw)
+    edges = edges._replace(prefilter=line.prefilter)
     if edges.worst_block()[0] < _RETRY_ALIGNMENT:
         edges = _retry_from_worst_block(x, edges, line.ui)
     check_edge_alignment(edges, 1 / (line.ui * axis.step), axis)
@@ -178,6 +180,7 @@ def _retry_from_worst_block(x: np.ndarray, edges: NumberedEdges, ui: float) -> N
     if positions.size < MIN_EDGES:
         return edges
     retry = number_edges(positions, ui, pre_equalized=not line.is_raw)
+    retry = retry._replace(prefilter=line.prefilter)
     return retry if retry.worst_block()[0] > alignment else edges
 
 
