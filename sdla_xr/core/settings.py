@@ -5,7 +5,7 @@ import typing
 from collections.abc import Iterator
 from functools import partial
 from numbers import Integral
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -106,19 +106,33 @@ def _error_code(error: ValidationError) -> str:
 
 def explain(error: ValidationError, model: type[BaseModel], data: Any, where: str = "") -> str:
     """One line for each wrong key, such as "link.toml, embed 'cable': unknown key 'flie'"."""
+    lines = []
+    for fault in list_faults(error, model, data):
+        place = ", ".join(filter(None, [where, _place(fault.keys, data)]))
+        lines.append(f"{place}: {fault.cause}" if place else fault.cause)
+    return "\n".join(dict.fromkeys(lines))
+
+
+class SettingsFault(NamedTuple):
+    """What is wrong, and the keys and positions that lead to the value or to its table."""
+
+    keys: tuple[Any, ...]
+    cause: str
+
+
+def list_faults(error: ValidationError, model: type[BaseModel], data: Any) -> list[SettingsFault]:
+    """Return one fault for each wrong key."""
     found: dict[tuple[Any, ...], list[ErrorDetails]] = {}
     for detail in error.errors():
         found.setdefault(_path(detail, data), []).append(detail)
-    lines = []
+    faults = []
     for path, details in found.items():
         # A union gives an error for each of its types; the deepest one is for the type meant.
         if any(other[: len(path)] == path != other for other in found):
             continue
         detail = min(details, key=lambda d: d["type"].endswith(("_type", "_parsing", "_of")))
-        table, cause = _cause(detail, model, path)
-        place = ", ".join(filter(None, [where, _place(table, data)]))
-        lines.append(f"{place}: {cause}" if place else cause)
-    return "\n".join(dict.fromkeys(lines))
+        faults.append(SettingsFault(*_cause(detail, model, path)))
+    return faults
 
 
 def _cause(

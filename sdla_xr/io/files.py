@@ -4,8 +4,9 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,24 @@ def user_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
+_read_check: ContextVar[Callable[[Path], None] | None] = ContextVar("read check", default=None)
+
+
+@contextmanager
+def restrict_reading(check: Callable[[Path], None]) -> Iterator[None]:
+    """Call `check` with each file that is about to be read inside. It raises to refuse the file."""
+    token = _read_check.set(check)
+    try:
+        yield
+    finally:
+        _read_check.reset(token)
+
+
 def existing_file(path: PathLike) -> Path:
     """Return `path`, or raise an error that says why it cannot be read."""
     file = user_path(path)
+    if check := _read_check.get():
+        check(file)
     try:
         if file.is_dir():
             raise file_error(file, "this is a folder, not a file", code="file.unreadable")

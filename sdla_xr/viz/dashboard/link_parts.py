@@ -1,28 +1,10 @@
-"""Reading a link's blocks and probes from its tables, in the plain form that an archive holds."""
-
-from typing import Any
+"""What kind of part a network of a result is, from the link's tables in plain form."""
 
 import xarray as xr
 
-from sdla_xr.link.config.part_tables import is_bare_impedance
+from sdla_xr.link.config.plain_parts import PlainTable, expand_part, is_probe, named_blocks
 
-PlainTable = dict[str, Any]
 _RESPONSE_MODELS = ("fir", "pole_zero", "scope_response")
-
-
-def expand_part(part: Any) -> PlainTable:
-    """Return a part's table, which may have been given as a bare file or impedance."""
-    if isinstance(part, dict) and isinstance(part.get("model"), str):
-        return part | {"model": part["model"].lower()}
-    if part is None or isinstance(part, dict):
-        return part or {}
-    return {"file" if isinstance(part, str) and not is_bare_impedance(part) else "impedance": part}
-
-
-def named_blocks(tables: PlainTable, path: str) -> dict[str, PlainTable]:
-    """Return the tables of the blocks in a path such as "embed", by name."""
-    blocks = map(expand_part, tables.get(path, []))
-    return {block.get("name") or f"{path}{k}": block for k, block in enumerate(blocks, 1)}
 
 
 def network_table(tables: PlainTable, name: str, network: xr.Dataset) -> PlainTable:
@@ -30,11 +12,6 @@ def network_table(tables: PlainTable, name: str, network: xr.Dataset) -> PlainTa
     if network.attrs.get("path") == "probe":
         return expand_part(tables.get("probe")) | {"probe": True}
     return (named_blocks(tables, "deembed") | named_blocks(tables, "embed")).get(name, {})
-
-
-def is_probe(table: PlainTable) -> bool:
-    """Return whether the part is a probe."""
-    return bool(table.get("probe")) or table.get("model") in ("probe", "sma_probe")
 
 
 def is_active(table: PlainTable) -> bool:
