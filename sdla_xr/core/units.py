@@ -146,6 +146,32 @@ def unit_error(given: str, spelling: str, unit: Unit, name: str = "") -> SdlaErr
     return SdlaError(f"{name}{': ' if name else ''}{given!r} {cause}. {cure}", code=code)
 
 
+def any_case_pattern(*words: str) -> str:
+    """Return a regular expression for these words in any case, for readers that have no flags."""
+
+    def letter(sign: str) -> str:
+        if sign.lower() != sign.upper():
+            return f"[{sign.lower()}{sign.upper()}]"
+        return re.sub(r"[.^$*+?()[\]{}|\\]", r"\\\g<0>", sign)
+
+    return f"({'|'.join(''.join(map(letter, word)) for word in words)})"
+
+
+def describe_text(unit: Unit) -> tuple[str, str]:
+    """Return an example of a quantity as text, and a regular expression for all such text.
+
+    The expression refuses a unit of another kind. It leaves the prefix to `parse_quantity`.
+    """
+    kind = _KINDS[unit]
+    words = [*kind.spellings.split(), *dict(kind.others), *(["db"] if unit == "V/V" else [])]
+    words += ["\N{OHM SIGN}"] if unit == "ohm" else []
+    written = r"[dD][bB] */.+" if unit == "dB/m" else any_case_pattern(*words)
+    prefix = any_case_pattern(*filter(None, _POWERS), "\N{MICRO SIGN}")
+    signs = "[-+\N{MINUS SIGN}\N{EN DASH}]?"
+    number = f"{signs}([0-9_.]+([eE]{signs}[0-9]+)?|[iI][nN][fF])"
+    return kind.example, rf"^\s*{number}\s*[(\[]?{prefix}?\s*({written})?[)\]]?\s*$"
+
+
 def _normalize(text: str) -> str:
     """Give one form to the micro, ohm and minus signs and to spaces, as pasted from documents."""
     return " ".join(text.translate(_SAME_SIGNS).split())

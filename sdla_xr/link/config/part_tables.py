@@ -26,9 +26,11 @@ from sdla_xr.core.settings import (
 from sdla_xr.core.units import is_quantity
 
 # The keys that can supply a part's network. A table has at most one.
-_KINDS = ("file", "network", "model", "transfer", "tdt", "parts")
+PART_KINDS = ("file", "network", "model", "transfer", "tdt", "parts")
+# The models that can end a line.
+TERMINATION_MODELS = ("termination", "series")
 # Options that apply only to some of those kinds.
-_KINDS_OF_OPTION = {
+KINDS_OF_OPTION = {
     "tdr": ["tdt"],
     "incident": ["tdt"],
     "connect": ["parts"],
@@ -152,14 +154,14 @@ class PartTable(Settings):
     @property
     def kind(self) -> str | None:
         """The key that supplies the network, or None for an ideal default."""
-        return next((kind for kind in _KINDS if getattr(self, kind) is not None), None)
+        return next((kind for kind in PART_KINDS if getattr(self, kind) is not None), None)
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
         from sdla_xr.models import BLOCK_MODELS
 
         own = list(type(self).model_fields)
-        if len(kinds := [kind for kind in _KINDS if getattr(self, kind) is not None]) > 1:
+        if len(kinds := [kind for kind in PART_KINDS if getattr(self, kind) is not None]) > 1:
             raise ValueError(f"give {kinds[0]!r} or {kinds[1]!r}, not both")
         if self.model is not None and self.model not in BLOCK_MODELS:
             raise ValueError(
@@ -173,7 +175,7 @@ class PartTable(Settings):
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
-        for key, kinds in _KINDS_OF_OPTION.items():
+        for key, kinds in KINDS_OF_OPTION.items():
             if getattr(self, key) is not None and self.kind not in kinds:
                 raise ValueError(f"{key!r} needs {' or '.join(map(repr, kinds))}")
         if self.differential and self.kind in (None, "model", "parts"):
@@ -264,7 +266,7 @@ class TerminationTable(PartTable):
             self._check_differential_is_alone()
         if self.impedance is not None and self.kind:
             raise ValueError(f"give 'impedance' or {self.kind!r}, not both")
-        if self.model not in (None, "termination", "series"):
+        if self.model not in (None, *TERMINATION_MODELS):
             raise ValueError(
                 f"the model {self.model!r} is a block, and cannot end a line. Use 'termination' "
                 "(from each line to ground) or 'series' (from one line to the other)"

@@ -18,6 +18,7 @@ _FILE_KEYS = (
     | {"a", "b", "diff", "waveform", "source", "tdt", "tdr", "incident"}
     | {"tx", "rx", "scope", "probe", "embed", "deembed"}
     | {"interposer", "response", "load", "simulation", "fext", "next"}
+    | {"strobe", "gate", "reference"}
 )
 # Tables whose keys the user names, so that a key may look like one of `_FILE_KEYS` by chance.
 _USER_KEYED_TABLES = ("test_points", "parameters", "limits", "parts")
