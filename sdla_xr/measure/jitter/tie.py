@@ -15,6 +15,7 @@ from sdla_xr.measure.crossings import (
     find_data_edges,
     find_glitches,
 )
+from sdla_xr.measure.jitter.boundaries import BoundarySamples, sample_boundaries
 from sdla_xr.measure.symbols import SlicedSignal, fill_idles
 
 # In a closed eye, a sample within this share of the level spacing from the threshold may be either
@@ -61,6 +62,8 @@ class TieRecord(NamedTuple):
     idle_amplitude: float = np.nan
     # How many phases and rates were fitted to these edges, if each burst has its own clock.
     clock_parameters: int = 0
+    # The waveform between the first symbols, which shows crosstalk apart from jitter.
+    boundaries: BoundarySamples | None = None
 
     @property
     def data(self) -> np.ndarray:
@@ -106,6 +109,7 @@ def measure_tie(
         threshold=crossings.middle_threshold,
         settling_symbols=signal.settling_symbols,
         unclear_symbols=edges.missing + _count_unclear_levels(signal, crossings),
+        boundaries=sample_boundaries(signal, lambda each: _clock_edges(signal, each, reference)),
     )
     return _with_idles(record, signal) if signal.bursts else record
 
