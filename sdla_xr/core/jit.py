@@ -1,7 +1,9 @@
-"""Compiled loops: numba's options, and one array type for them."""
+"""Compiled loops, and one array type for them. numba is imported when the first one is called."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import update_wrapper
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,20 +12,52 @@ from sdla_xr.core.parallel import run_in_threads  # noqa: F401
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_compile_listeners: list[Callable[[], object]] = []
+
+
+class Kernel:
+    """A function that numba compiles at its first call, for Python or other kernels to call."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self.options = function, options
+        self._compiled: Callable[..., Any] | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the machine code, which is loaded or compiled first if need be."""
+        if self._compiled is None:
+            from sdla_xr.core.kernel_compiler import CompiledKernel
+
+            self._compiled = CompiledKernel(self)
+        return self._compiled(*args, **kwargs)
+
+    def __reduce__(self) -> str:
+        """Go to another process by name, as a function does."""
+        return self.py_func.__qualname__
+
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Compile with numba's `njit`: without the GIL, and cached if a folder can be written."""
-    from numba import njit
+    """Compile with numba's `njit` on first use: without the GIL, and cached on disk.
 
-    options |= {"nogil": True, "error_model": "numpy"}
+    A kernel calls another by its bare name. One that allocates no array compiles a third faster.
+    """
+    return lambda function: cast(Function, Kernel(function, options))
 
-    def compile_(function: Function) -> Any:
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:  # neither the package's folder nor the user's can hold the cache
-            return njit(**options)(function)
 
-    return compile_
+@contextmanager
+def on_compile(listener: Callable[[], object]) -> Iterator[None]:
+    """Call `listener`, on any thread, before each kernel that is not in the cache is compiled."""
+    _compile_listeners.append(listener)
+    try:
+        yield
+    finally:
+        _compile_listeners.remove(listener)
+
+
+def announce_compile() -> None:
+    """Tell the listeners of `on_compile`."""
+    for listener in _compile_listeners:
+        listener()
 
 
 def as_kernel_array(x: ArrayLike) -> np.ndarray:
