@@ -73,6 +73,7 @@ def eye(
     bins: tuple[int, int] | None = None,
     voltage_range: tuple[float | str, float | str] | None = None,
     accumulate: bool = True,
+    merge_traces: bool | None = None,
     ber: float | None = None,
     contours: Sequence[float] | None = None,
     strict: bool = True,
@@ -106,6 +107,10 @@ def eye(
         The ends of the voltage axis, in volts. By default each sweep point gets its own.
     accumulate : bool, default True
         Whether the records along `acquisition` add up to one eye, at the first one's thresholds.
+    merge_traces : bool, optional
+        Whether parts of traces that coincide to within a row are drawn once, with their count.
+        Every trace still counts, and none is merged near a mask. By default they are, in a record
+        of over 262,144 samples.
     ber : float, optional
         An error ratio, from 1e-30 to 0.1. If given, the noise is separated from the ISI, and the
         height at this ratio and the contours are added.
@@ -169,6 +174,7 @@ def eye(
     options: dict[str, Any] = {"bins": bins, "voltage_range": voltage_range}
     options |= {
         "accumulate": accumulate,
+        "merge_traces": merge_traces,
         "contours": ber is not None if contours is None else contours,
     }
     options |= {} if ber is None else {"ber": ber}
@@ -314,6 +320,7 @@ def mask_test(
     bins: tuple[int, int] | None = None,
     voltage_range: tuple[float | str, float | str] | None = None,
     accumulate: bool = True,
+    merge_traces: bool | None = None,
     strict: bool = True,
 ) -> xr.Dataset:
     """Test an eye against a mask, and give its hits and margin.
@@ -353,6 +360,10 @@ def mask_test(
         The ends of the voltage axis, in volts. By default each sweep point gets its own.
     accumulate : bool, default True
         Whether the records along `acquisition` add up to one eye, at the first one's thresholds.
+    merge_traces : bool, optional
+        Whether parts of traces that coincide to within a row are drawn once, with their count.
+        Every trace still counts, and none is merged near a mask. By default they are, in a record
+        of over 262,144 samples.
     strict : bool, default True
         Whether a single record without a clock is an `SdlaError`. Otherwise, and always in a sweep
         or a lazy result, it is a warning, and the figures are NaN with a `reason`.
@@ -388,6 +399,7 @@ def mask_test(
     v = as_dataset(v)
     options: dict[str, Any] = {"levels": levels, "clock": clock, "threshold": threshold}
     options |= {"bursts": bursts, "bins": bins, "voltage_range": voltage_range}
+    options |= {"merge_traces": merge_traces}
     if not (isinstance(v, xr.Dataset) and "density" in v):
         return _run("eye", v, symbol_rate, strict, mask=mask, accumulate=accumulate, **options)
     options |= {"symbol_rate": symbol_rate, "accumulate": None if accumulate else False}

@@ -23,6 +23,9 @@ def setup_choices(
     if acquisitions:
         text = f"eye: {acquisitions} acquisitions add up, at the first one's thresholds"
         choices.append(Choice("eye.accumulate", text, count=acquisitions))
+    if "eye" in setup.wanted and setup.merges_traces and setup.settings.merge_traces is None:
+        text = "eye: where traces coincide one is drawn with their count, except near a mask"
+        choices.append(Choice("eye.merge_traces", text))
     if setup.settings.levels is None and setup.levels != 2:
         text = f"levels: {setup.levels}, as in the input"
         choices.append(Choice("measure.levels_inherited", text, levels=setup.levels))

@@ -16,6 +16,9 @@ from sdla_xr.core.time_axis import TimeAxis, time_axis
 from sdla_xr.dsp.slicer import middle_eye
 from sdla_xr.measure.settings import MeasureSettings
 
+# A record of up to so many samples has every trace drawn, which takes about 0.05 s.
+MAX_UNMERGED_SAMPLES = 2**18
+
 Measurement = Literal["eye", "jitter", "errors", "code"]
 
 
@@ -38,6 +41,12 @@ class MeasurementSetup(NamedTuple):
     def has_forwarded_clock(self) -> bool:
         """Whether the clock is the user's own, so that each tick has its own jitter."""
         return self.clock.method == "explicit" and not self.has_receiver_clock
+
+    @property
+    def merges_traces(self) -> bool:
+        """Whether segments of traces that coincide are drawn once, with their count."""
+        given = self.settings.merge_traces
+        return self.axis.size > MAX_UNMERGED_SAMPLES if given is None else given
 
 
 def read_input(

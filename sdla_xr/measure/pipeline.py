@@ -108,7 +108,7 @@ def measure_chunk(
     eye = tie = None
     bursts = BurstCounts.from_layout(signal.bursts)
     if "eye" in setup.wanted:
-        eye = accumulate_eye(signal, crossings, settings)
+        eye = accumulate_eye(signal, crossings, settings, setup.merges_traces)
     if {"jitter", "errors", "code"} & {*setup.wanted}:
         if not chunk.is_whole_record:
             signal = slice_between(signal.centres[0], chunk.stop + SEAM_SYMBOLS * signal.ui)

@@ -180,6 +180,7 @@ class MeasureSettings(Settings):
         None
     )
     accumulate: bool = True
+    merge_traces: bool | None = None
     contours: Annotated[list[Ber] | None, BeforeValidator(_contour_list)] = None
     setup_hold: Annotated[SetupHoldSettings | None, BeforeValidator(table_or_switch)] = None
 

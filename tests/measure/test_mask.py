@@ -3,11 +3,11 @@ from typing import get_type_hints
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 from sdla_xr.measure.argument_types import MaskOptions
 from sdla_xr.measure.settings import Mask
-from tests.expect import raises, warns
+from tests.expect import codes, raises, warns
 from tests.measure.signals import RATE, UI, bits, labelled, near, pam4, waveform
 
 DIAMOND = [(0.2, 0), (0.5, 0.2), (0.8, 0), (0.5, -0.2)]
@@ -115,3 +115,77 @@ def test_editors_are_shown_every_key():
 def test_options_that_cannot_apply_to_an_eye_are_refused(v):
     with raises("argument.conflict", "threshold"):
         v.sdla.eye(RATE).sdla.mask_test(DIAMOND, threshold=0.1)
+
+
+def lowered(v, symbol, phase, depth, sigma=0.22):
+    """The record with a band-limited dip towards 0 V, at this phase of one symbol."""
+    return v * (1 - depth * np.exp(-0.5 * ((v["time"] / UI - symbol - phase) / sigma) ** 2))
+
+
+@pytest.fixture(scope="module", params=[0, 0.004], ids=["clean", "noisy"])
+def long(request):
+    """Four samples a symbol, at whole quarters of a UI; and a symbol late in a run of five."""
+    sent = bits(9, 70_000)
+    symbol = 60_002 + int(np.argmax(np.convolve(sent[60_000:], np.ones(5), "valid") == 5))
+    v = waveform(sent, 4, sigma=0.25, noise=request.param, rj=request.param * UI)
+    return v, symbol, {"clock": (np.arange(sent.size) + 0.5) * UI}
+
+
+def test_one_trace_among_merged_ones_fails_a_mask_and_shows_in_the_eye(long):
+    v, symbol, clock = long
+    mask = {"width": 0.3, "height": 0.3}
+    assert v.sdla.mask_test(mask, **clock)["passed"]
+    hit = lowered(v, symbol, 0.5, 0.8).sdla.mask_test(mask, **clock)
+    assert hit["mask_hits"] == 1
+    assert "eye.merge_traces" in codes(hit)
+    eye = lowered(v, symbol, 0.5, 0.8).sdla.eye(**clock)
+    assert eye.sdla.mask_test(mask)["mask_hits"] == 1
+    middle = eye["density"].sel(phase=0.5, method="nearest")
+    assert float(middle.where(abs(eye["voltage"]) < 0.3).sum()) == near(1, 1e-6)
+
+
+@pytest.mark.parametrize(("depth", "passes"), [(0.56, True), (0.64, False)])
+def test_one_trace_that_cuts_a_corner_between_samples(long, depth, passes):
+    v, symbol, clock = long
+    # The corner is at 0.2 V, midway between two samples. The trace dips to 0.22 V or to 0.18 V.
+    corner = [(0.375, 0.2), (0.375, -0.2), (0.625, -0.2), (0.625, 0.0)]
+    dipped = lowered(v, symbol, 0.375, depth)
+    assert dipped[4 * symbol : 4 * symbol + 4].min() > 0.21
+    for merge in (True, False):
+        assert dipped.sdla.mask_test(corner, **clock, merge_traces=merge)["passed"] == passes
+
+
+MASKS = [
+    {"width": 0.3, "height": 0.04},
+    {"width": 0.5, "top": 0.3, "height": 0.5},
+    {"width": 0.9, "height": 0.8},
+    {"above": 0.6, "below": -0.505},
+    [[(0.2, 0.1), (0.5, 0), (0.8, 0.1), (0.5, -0.1)], [(0.9, 0.7), (1.2, 0.7), (1.0, 0.56)]],
+]
+
+
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize(
+    ("samples", "options"),
+    [
+        (3.9, {"noise": 0.003, "rj": 0.01 * UI}),
+        (4, {"poles": [(1, 0.6)]}),
+        (9.3, {"noise": 0.02, "poles": [(1, 1.3)]}),
+    ],
+)
+def test_merging_changes_neither_hits_nor_margin(mask, samples, options):
+    v = waveform(bits(15, 25_000), samples, sigma=0.25, **options)[200:]
+    merged, each = (
+        v.sdla.mask_test(mask, RATE, voltage_range=(-0.75, 0.75), merge_traces=merge)
+        for merge in (True, False)
+    )
+    assert float(merged["mask_hits"]) == near(float(each["mask_hits"]), 1e-4)
+    assert float(merged["mask_margin"]) == near(float(each["mask_margin"]), 1e-9)
+    assert not merged["density"].equals(each["density"])
+    np.testing.assert_allclose(merged["density"].sum("voltage_bin"), each["symbol_count"], 1e-5)
+    # No trace moves by more than a row or two, and none is drawn where there is none.
+    used, drawn = each["density"].values > 0, merged["density"].values > 0
+    assert np.count_nonzero(drawn & ~used) <= 2  # rounding in float32
+    assert not (used & ~ndimage.binary_dilation(drawn, np.ones((3, 1)), iterations=2)).any()
+    below = np.cumsum(merged["density"] - each["density"], axis=0) / each["symbol_count"]
+    assert abs(below).mean() < 1e-3

@@ -10,7 +10,8 @@ from sdla_xr.core.diagnostics import Choice, record_choices, warn
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.sweep import rename_clashes
 from sdla_xr.core.units import si
-from sdla_xr.measure.settings import Mask
+from sdla_xr.measure.eye.density import EyeDensity
+from sdla_xr.measure.settings import Mask, MeasureSettings
 
 MASK_VARIABLES = ("mask_hits", "mask_margin", "passed", "mask_phase", "mask_voltage")
 # A cell with less than this share of a trace holds only rounding error.
@@ -21,6 +22,9 @@ LOST_TRACES, LOST_SHARE = 0.01, 1e-5
 OUTER_REGION_MARGIN = 0.05
 # Just over half a column, so that both neighbours count when a centre lies between two columns.
 CENTRE_COLUMNS = 0.51
+# Over the samples' range divided by the rows. A row is a whole number of finer ones, which adds up
+# to a third, and the rest allows for the picture's margins and for overshoot between samples.
+CELL_HEIGHT_BOUND = 1.5
 # In UI: the rounding error of the phase axis.
 PHASE_TOLERANCE = 1e-9
 # The variables of an eye that the test reads, with their own dimensions.
@@ -132,14 +136,15 @@ def _test_one_eye(
         return np.nan, np.nan, corners[..., 0], corners[..., 1]
     _warn_if_off_centre(polygons[: len(mask.polygons)], thresholds)
 
-    row, column = np.nonzero(cells > MIN_CELL_COUNT)
-    x, y = phase[columns][column], voltage[row]
-    is_hit, margin = np.zeros(row.size, bool), np.inf
+    is_used = cells > MIN_CELL_COUNT
+    row, column = np.nonzero(is_used)
+    is_hit, margin = np.zeros(cells.shape, bool), np.inf
     for polygon in polygons:
-        inside, own_margin = _test_polygon(polygon, x, y, levels, phase[1] - phase[0])
-        is_hit, margin = is_hit | inside, min(margin, own_margin)
+        x = _phases_near(polygon, phase[columns], phase[1] - phase[0])
+        is_hit |= _is_inside(polygon, x, voltage)
+        margin = _margins(polygon, x[column], voltage[row], levels).min(initial=margin)
     # A trace in one column stands for this share of its symbol's samples.
-    hits = np.ceil(cells[row, column][is_hit].sum(dtype=float) * samples_per_symbol / columns.sum())
+    hits = np.ceil(cells[is_hit & is_used].sum(dtype=float) * samples_per_symbol / columns.sum())
     return hits, margin, corners[..., 0], corners[..., 1]
 
 
@@ -158,41 +163,108 @@ def _warn_if_off_centre(polygons: list[np.ndarray], thresholds: np.ndarray) -> N
         )
 
 
-def _test_polygon(
-    polygon: np.ndarray, x: np.ndarray, y: np.ndarray, levels: np.ndarray, column_width: float
-) -> tuple[np.ndarray, float]:
-    """Return which of the points (x, y) lie inside, and the margin that all of them leave.
+def guarded_regions(
+    settings: MeasureSettings,
+    thresholds: np.ndarray,
+    levels: np.ndarray,
+    first: EyeDensity,
+    span: float,
+) -> np.ndarray:
+    """Return where a trace can add a hit, or leave less margin than the `first` traces do.
+
+    The result is in volts, as [polygon, lowest or highest, column]. All samples `span` these volts.
+    """
+    assert settings.mask
+    mask, cell_height = settings.mask, CELL_HEIGHT_BOUND * span / settings.density_bins[0]
+    if settings.voltage_range:
+        cell_height = np.ptp(settings.voltage_range) / settings.density_bins[0] + first.row_height
+    columns, stride = len(first.counts), max(int(cell_height / first.row_height), 1)
+    phase = (np.arange(columns) + 0.5) / columns
+    column, row = np.nonzero(first.counts[:, ::stride] > MIN_CELL_COUNT)
+    y = (first.first_row + stride * row + 0.5) * first.row_height
+    regions = []
+    for polygon in _mask_polygons(mask, thresholds, y) if y.size else ():
+        x = _phases_near(polygon, phase, 1 / columns)
+        nearest = _margins(polygon, x[column], y, levels).argmin()
+        # That trace counts at the middle of its cell, which may leave more margin.
+        around = y[nearest] + cell_height * np.array([-0.5, 0.5])
+        margin = max(_margins(polygon, x[column[[nearest] * 2]], around, levels).max(), 0)
+        regions.append(_swept_volts(polygon, margin, x, levels))
+    return np.reshape(regions, (-1, 2, columns)) + cell_height * np.array([[-0.5], [0.5]])
+
+
+def _swept_volts(
+    polygon: np.ndarray, margin: float, x: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Return the lowest and highest volts at the phases `x` that have this `margin` or less."""
+    if not np.isfinite(margin):
+        return np.tile([[-np.inf], [np.inf]], x.size)
+    centre, middle = _centre(polygon), (levels[0] + levels[-1]) / 2
+    if not _is_inner(polygon, levels):
+        near = middle + (1 - margin) * (_sides_at(polygon, x) - middle)
+        far = np.where(np.isnan(near), np.nan, np.copysign(np.inf, centre[1] - middle))
+        volts = np.concatenate([near, far])
+    else:  # a polygon that is not convex also passes over the lines from its centre to its corners
+        grown = centre + (1 + margin) * (polygon - centre)
+        volts = np.concatenate([_sides_at(np.array([centre, *side]), x) for side in _sides(grown)])
+    return np.array([np.fmin.reduce(volts, initial=np.inf), np.fmax.reduce(volts, initial=-np.inf)])
+
+
+def _centre(polygon: np.ndarray) -> np.ndarray:
+    return (polygon.min(axis=0) + polygon.max(axis=0)) / 2
+
+
+def _is_inner(polygon: np.ndarray, levels: np.ndarray) -> bool:
+    """Return whether a polygon lies between the levels, and not above or below them."""
+    volts, middle = polygon[:, 1], (levels[0] + levels[-1]) / 2
+    return bool(levels[0] < _centre(polygon)[1] < levels[-1] or volts.min() < middle < volts.max())
+
+
+def _phases_near(polygon: np.ndarray, phase: np.ndarray, column_width: float) -> np.ndarray:
+    """Return the phases within half a UI of the polygon's centre, as the eye repeats every UI."""
+    centre = _centre(polygon)[0]
+    x = (phase - centre + 0.5) % 1 + centre - 0.5
+    # The tip of a diamond could otherwise pass between two columns.
+    x[np.abs(x - centre) < CENTRE_COLUMNS * column_width] = centre
+    return x
+
+
+def _sides_at(polygon: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the volts of each side at the phases `x`, as [side, phase]; NaN beyond its ends."""
+    (x0, y0), (x1, y1) = (each.T[..., None] for each in (polygon, np.roll(polygon, -1, axis=0)))
+    volts = y0 + (x - x0) * (y1 - y0) / np.where(x1 == x0, 1, x1 - x0)
+    return np.where((x0 > x) != (x1 > x), volts, np.nan)
+
+
+def _is_inside(polygon: np.ndarray, x: np.ndarray, voltage: np.ndarray) -> np.ndarray:
+    """Return for each [row, column] whether an odd number of sides pass above its middle."""
+    inside = np.zeros((voltage.size, x.size), bool)
+    for side in _sides_at(polygon, x):
+        inside ^= side > voltage[:, None]
+    return inside
+
+
+def _margins(polygon: np.ndarray, x: np.ndarray, y: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the margin that each of the points (x, y) leaves.
 
     A polygon between the levels grows about its centre. One outside them moves towards the middle.
     """
-    low, high = polygon.min(axis=0), polygon.max(axis=0)
-    centre, middle = (low + high) / 2, (levels[0] + levels[-1]) / 2
-    x = (x - centre[0] + 0.5) % 1 + centre[0] - 0.5  # the eye repeats every UI
-    # The tip of a diamond could otherwise pass between two columns.
-    x[np.abs(x - centre[0]) < CENTRE_COLUMNS * column_width] = centre[0]
-
-    # A point is inside if an odd number of sides pass above it.
-    inside, side_from_middle = np.zeros(x.size, bool), np.full(x.size, np.inf)
-    for (x0, y0), (x1, y1) in _sides(polygon):
-        under = np.flatnonzero((x0 > x) != (x1 > x))
-        side_y = y0 + (x[under] - x0) * (y1 - y0) / ((x1 - x0) or 1)
-        inside[under] ^= side_y > y[under]
-        side_from_middle[under] = np.minimum(side_from_middle[under], np.abs(side_y - middle))
-
-    if levels[0] < centre[1] < levels[-1] or low[1] < middle < high[1]:
-        return inside, _scale_to_touch(polygon - centre, x - centre[0], y - centre[1]) - 1
+    centre, middle = _centre(polygon), (levels[0] + levels[-1]) / 2
+    if _is_inner(polygon, levels):
+        return _scale_to_touch(polygon - centre, x - centre[0], y - centre[1]) - 1
+    side_from_middle = np.fmin.reduce(np.abs(_sides_at(polygon, x) - middle), initial=np.inf)
     towards_polygon = (y - middle) * np.sign(centre[1] - middle)
-    return inside, 1 - np.max(towards_polygon / side_from_middle, initial=0)
+    return 1 - np.maximum(towards_polygon / side_from_middle, 0)
 
 
-def _scale_to_touch(polygon: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
-    """Return the factor by which a polygon around the origin must grow to touch a point."""
-    scale = np.inf
+def _scale_to_touch(polygon: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the factor by which a polygon around the origin must grow to touch each point."""
+    scale = np.full(x.size, np.inf)
     for a, b in _sides(polygon):
         if area := a[0] * b[1] - a[1] * b[0]:
             # The point is u a + w b, so this side reaches it when the polygon has grown by u + w.
             u, w = (x * b[1] - y * b[0]) / area, (a[0] * y - a[1] * x) / area
-            scale = min(scale, np.min(u + w, initial=np.inf, where=(u >= 0) & (w >= 0)))
+            np.minimum(scale, u + w, out=scale, where=(u >= 0) & (w >= 0))
     return scale
 
 

@@ -1,5 +1,6 @@
 """Eye height, width and levels, from sums and extremes that add up over chunks and acquisitions."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from sdla_xr.measure.eye.density import (
     phase_axis,
     rebin_density,
 )
+from sdla_xr.measure.eye.mask import guarded_regions
 from sdla_xr.measure.eye.noise import EyeTraces, add_traces, collect_traces
 from sdla_xr.measure.eye.rise_time import FALLING, RISING, EdgeSums, sum_edges, transition_time
 from sdla_xr.measure.settings import MeasureSettings
@@ -90,14 +92,18 @@ class EyeAccumulator(NamedTuple):
 
 
 def accumulate_eye(
-    signal: SlicedSignal, crossings: ThresholdCrossings, settings: MeasureSettings
+    signal: SlicedSignal, crossings: ThresholdCrossings, settings: MeasureSettings, merge: bool
 ) -> EyeAccumulator:
-    """Return the eye of one signal."""
+    """Return the eye of one signal. `merge` draws segments of traces that coincide only once."""
     symbols, (rows, columns) = signal.decisions.symbols, settings.density_bins
+    guard = None
+    if settings.mask:
+        means, thresholds = signal.decisions.means, crossings.thresholds
+        guard = partial(guarded_regions, settings, thresholds, means)
     lowest, highest = level_extremes(signal.samples, symbols, signal.levels)
     phases = [crossing_phases(signal, positions) for positions in crossings.positions]
     return EyeAccumulator(
-        density=draw_density(signal, rows, columns // 2),
+        density=draw_density(signal, rows, columns // 2, merge, guard),
         edge_sums=sum_edges(signal, crossings),
         counts=np.bincount(symbols, minlength=signal.levels),
         sums=np.bincount(symbols, signal.samples, signal.levels),
