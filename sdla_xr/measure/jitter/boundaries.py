@@ -21,19 +21,21 @@ class BoundarySamples(NamedTuple):
     """The first boundaries of a record. Entry k of each array is for the start of symbol k.
 
     `volts` is NaN outside the bursts, `slopes` are in V/UI and NaN after the first few, `times` are
-    in UI, and the symbols' `amplitudes` run from -1 to 1.
+    in UI, and the symbols' `amplitudes` run from -1 to 1. `edge_slopes` are those of the first
+    edges, where each crosses its threshold.
     """
 
     volts: np.ndarray
     slopes: np.ndarray
     times: np.ndarray
     amplitudes: np.ndarray
+    edge_slopes: np.ndarray
 
 
 def sample_boundaries(
-    signal: SlicedSignal, clock_edges: Callable[[np.ndarray], np.ndarray]
+    signal: SlicedSignal, edges: np.ndarray, clock_edges: Callable[[np.ndarray], np.ndarray]
 ) -> BoundarySamples:
-    """Sample a signal where `clock_edges` says that each of the symbols it is given begins."""
+    """Sample a signal where `clock_edges` says that the symbols begin, and at its `edges`."""
     symbols, idle = signal.decisions.symbols, np.nan
     inner = np.arange(1, min(symbols.size, MAX_BOUNDARIES))
     places = inner
@@ -48,8 +50,10 @@ def sample_boundaries(
     volts, slopes, times = np.full((3, amplitudes.size), np.nan)
     volts[places], times[places] = signal.volts_at(positions), positions / signal.ui
     early = slice(SLOPE_BOUNDARIES)
-    before, after = (
-        signal.volts_at(positions[early] + side * SLOPE_SPAN / 2 * signal.ui) for side in (-1, 1)
-    )
-    slopes[places[early]] = (after - before) / SLOPE_SPAN
-    return BoundarySamples(volts, slopes, times, amplitudes)
+    slopes[places[early]] = _slopes(signal, positions[early])
+    return BoundarySamples(volts, slopes, times, amplitudes, _slopes(signal, edges[early]))
+
+
+def _slopes(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:
+    half = SLOPE_SPAN / 2 * signal.ui
+    return (signal.volts_at(positions + half) - signal.volts_at(positions - half)) / SLOPE_SPAN

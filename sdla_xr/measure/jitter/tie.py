@@ -109,7 +109,9 @@ def measure_tie(
         threshold=crossings.middle_threshold,
         settling_symbols=signal.settling_symbols,
         unclear_symbols=edges.missing + _count_unclear_levels(signal, crossings),
-        boundaries=sample_boundaries(signal, lambda each: _clock_edges(signal, each, reference)),
+        boundaries=sample_boundaries(
+            signal, edges.positions, lambda each: _clock_edges(signal, each, reference)
+        ),
     )
     return _with_idles(record, signal) if signal.bursts else record
 
