@@ -146,8 +146,10 @@ def _find_group(
         for name in ("", f"{kind}s"):
             if _MAIN_VARIABLES[kind] in groups.get(name, ()):
                 return kind, groups[name]
+    hint = ". Its link's [keep] table leaves them out" if "filters" in groups else ""
     raise SdlaError(
-        f"{source}: this archive holds no {target_kind or 'waveform or network'}",
+        f"{source}: this archive holds no {target_kind or 'waveform or network'}"
+        + (hint if target_kind == "waveform" else ""),
         code="file.format",
     )
 

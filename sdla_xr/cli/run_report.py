@@ -15,6 +15,7 @@ from sdla_xr.core.units import si
 from sdla_xr.io.files import atomic_write
 from sdla_xr.link.com_rows import channel_rows
 from sdla_xr.link.limits import NO_LIMITS, statistical_figures, verdict_of, verdict_rows
+from sdla_xr.link.receiver import default_mode
 
 # One figure at one test point and sweep point; see `sdla_xr.measure.rows`.
 Row = dict[str, Any]
@@ -57,10 +58,11 @@ def all_passed(rows: list[Row]) -> bool:
 
 def show_test_points(result: xr.DataTree) -> None:
     """Print each test point's delay, gains and error estimate. Of a sweep, the worst are shown."""
-    if "waveforms" not in result:
+    if "filters" not in result:
         return
-    filters, waveforms = result["filters"].to_dataset(), result["waveforms"].to_dataset()
-    mode = "diff" if "diff" in filters["mode"] else "a"
+    filters = result["filters"].to_dataset()
+    waveforms = result["waveforms"].to_dataset() if "waveforms" in result else xr.Dataset()
+    mode = default_mode(waveforms.get("mode", filters["mode"]).values.tolist())
     header = ["name", "plane", "delay", "peak gain", "noise gain"]
     if "error" in waveforms:
         header.append("error")
@@ -77,14 +79,19 @@ def show_test_points(result: xr.DataTree) -> None:
         if "error" in waveforms:
             row.append(si(float(waveforms["error"].sel(test_point=name, mode=mode).max()), "V", 2))
         rows.append(row)
+    show_table(header, rows, f"Test points: {_describe_waveforms(waveforms)}")
+
+
+def _describe_waveforms(waveforms: xr.Dataset) -> str:
+    if "v" not in waveforms:
+        return "the waveforms are not kept"
     axis = time_axis(waveforms)
     sweeps = "".join(
         f", {size} of {dim}"
         for dim, size in waveforms["v"].sizes.items()
         if dim not in ("test_point", "mode", "time")
     )
-    title = f"Test points: {axis.size:,} samples from {si(axis.start, 's')} to {si(axis.last, 's')}"
-    show_table(header, rows, title + sweeps)
+    return f"{axis.size:,} samples from {si(axis.start, 's')} to {si(axis.last, 's')}{sweeps}"
 
 
 def _format_value(row: Row) -> str:

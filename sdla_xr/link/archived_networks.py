@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from sdla_xr.core.schema import NETWORK_DIMS, make_network
-from sdla_xr.link.circuit.elements import REFERENCE_OHMS
+from sdla_xr.core.sweep import Point
+from sdla_xr.link.circuit.elements import REFERENCE_OHMS, CircuitElement
 from sdla_xr.link.circuit.parts import BuildContext, LinkPart
 from sdla_xr.link.filters.designer import FilterDesigner
 from sdla_xr.link.sweep import link_sweep
@@ -42,15 +43,18 @@ def _network_as_read(part: LinkPart) -> xr.Dataset | None:
 def _network_as_used(designer: FilterDesigner, part: LinkPart, stopband: float) -> xr.Dataset:
     """Return a model, or several files, on one grid and with the thru paths 1-2 and 3-4."""
     sweep, lines = link_sweep(part.sweep_inputs), designer.lines_at(part.name)
-    elements = [
-        part.fit_to_lines(BuildContext(sweep, point, designer.data_options), lines)
-        for point in sweep.points()
-    ]
-    last = min(element.last_frequency for element in elements)
-    last = MODEL_STOPBANDS * stopband if np.isinf(last) else last
-    span = max(max(element.span, SPAN_PER_DURATION * element.duration) for element in elements)
-    f = np.linspace(0, last, int(np.clip(round(last * span), MIN_STEPS, MAX_STEPS)) + 1)
-    s = np.stack([matrix_last(element.s(f)) for element in elements])
+
+    def element_at(point: Point) -> CircuitElement:
+        return part.fit_to_lines(BuildContext(sweep, point, designer.data_options), lines)
+
+    def extent(point: Point) -> tuple[float, float]:
+        element = element_at(point)
+        return element.last_frequency, max(element.span, SPAN_PER_DURATION * element.duration)
+
+    lasts, spans = zip(*designer.map_points(extent, sweep), strict=True)
+    last = MODEL_STOPBANDS * stopband if np.isinf(min(lasts)) else min(lasts)
+    f = np.linspace(0, last, int(np.clip(round(last * max(spans)), MIN_STEPS, MAX_STEPS)) + 1)
+    s = np.stack(designer.map_points(lambda point: matrix_last(element_at(point).s(f)), sweep))
     if part.role == "block" and s.shape[-1] == 4:
         s = s[..., [0, 2, 1, 3], :][..., [0, 2, 1, 3]]
     network = make_network(f, s[0], REFERENCE_OHMS).assign_coords(sweep.coords)

@@ -44,7 +44,7 @@ def add_aggressors(
     In a link with IBIS-AMI models, `models` gives the analog ends and runs each aggressor's Tx.
     """
     axis, files = time_axis(waveforms), list[Path]()
-    channels = ["diff"] if "diff" in waveforms["mode"] else ["a"]
+    channels = ["diff"] if "diff" in victim_filters["mode"] else ["a"]
     for number, (name, table) in enumerate(tables.blocks("aggressor").items(), 1):
         point = tables.find_test_point(table.at, name)
         with located(f"aggressor {name!r}"):
@@ -53,7 +53,8 @@ def add_aggressors(
             designer = FilterDesigner(coupling, cache, axis.step, channels)
             filters = designer.filters()
             signal = _aggressor_signal(table, cache, axis, filters, number, name, models)
-            coupled = apply(filters, signal.assign_coords(channel=channels))
+            in_modes = filters.sel(mode=waveforms["mode"].values)
+            coupled = apply(in_modes, signal.assign_coords(channel=channels))
             if tables.filters.delay == "remove" and table.source is None:
                 coupled = _advance(
                     coupled, victim_filters["delay"].sel(test_point=point, drop=True)

@@ -3,17 +3,23 @@
 import glob
 import hashlib
 import re
-from collections.abc import Callable, Hashable
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from sdla_xr.core.diagnostics import WarningRecord, collect_warnings, issue_warning
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.parallel import map_in_threads
+from sdla_xr.core.progress import progress_task
 from sdla_xr.io.files import existing_file, natural_order, user_path
 
 Value = TypeVar("Value")
 # Bounds the memory of a long session. The oldest entry is dropped first.
 MAX_CACHE_ENTRIES = 512
+# A file is checksummed in parts of this size, so that a long one shows progress.
+_CHECKSUM_BYTES = 2**22
 
 
 class FileCache:
@@ -22,6 +28,7 @@ class FileCache:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._entries: dict[Hashable, tuple[Any, list[WarningRecord]]] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         """Pickle only the folder: another process reads the files again."""
@@ -49,12 +56,17 @@ class FileCache:
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Return `make()`, which is called once for each key. Its warnings are issued each time."""
-        if (entry := self._entries.get(key)) is None:
-            with collect_warnings() as warnings:
-                entry = make(), warnings
-            if len(self._entries) >= MAX_CACHE_ENTRIES:
-                self._entries.pop(next(iter(self._entries)), None)
-            self._entries[key] = entry
+        # Sweep points on other threads wait for a block that they share, and do not build it too.
+        with self._locks.setdefault(key, threading.Lock()):
+            try:
+                if (entry := self._entries.get(key)) is None:
+                    with collect_warnings() as warnings:
+                        entry = make(), warnings
+                    for oldest in list(self._entries)[: -MAX_CACHE_ENTRIES + 1]:
+                        self._entries.pop(oldest, None)
+                    self._entries[key] = entry
+            finally:
+                self._locks.pop(key, None)
         value, warnings = entry
         for warning in warnings:
             issue_warning(warning)
@@ -67,10 +79,19 @@ class FileCache:
 
     def checksum(self, path: Path) -> str:
         """Return the line that `sha256sum` prints for the file."""
-
-        def digest() -> str:
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-
         name = path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
-        return f"{self.get(('sha256', self.file_key(path)), digest)}  {name.as_posix()}"
+        digest = self.get(("sha256", self.file_key(path)), partial(_sha256, path))
+        return f"{digest}  {name.as_posix()}"
+
+    def checksums(self, paths: Iterable[Path]) -> list[str]:
+        """Return the `checksum` of each file, once."""
+        return map_in_threads(self.checksum, dict.fromkeys(paths))
+
+
+def _sha256(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file, progress_task("Checksum", path.stat().st_size) as advance:
+        while part := file.read(_CHECKSUM_BYTES):
+            digest.update(part)
+            advance(len(part))
+    return digest.hexdigest()

@@ -1,6 +1,7 @@
 """`Link`: the description of a measurement and a simulation, and running it."""
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Self, Unpack
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from sdla_xr.core.diagnostics import WarningRecord, collect_warnings, warning_attrs
 from sdla_xr.core.errors import SdlaError, located
+from sdla_xr.core.progress import follow_progress
 from sdla_xr.core.quantities import quantities
 from sdla_xr.core.schema import Data
 from sdla_xr.core.settings import validate
@@ -36,8 +38,8 @@ class Link:
     **tables : dict or list of dict
         The tables of a link file, in SI units: `acquisition` or `source`, `tx`, `deembed`, `probe`,
         `scope`, `embed`, `rx`, `aggressor`, `test_points`, `bandwidth`, `filters`, `receiver`,
-        `measure`, `statistical_eye`, `com` and `limits`. Where a link file takes `file`, Python may
-        give a `network`, whose extra dimensions become sweeps.
+        `measure`, `statistical_eye`, `com`, `keep` and `limits`. Where a link file takes `file`,
+        Python may give a `network`, whose extra dimensions become sweeps.
 
     Notes
     -----
@@ -248,6 +250,7 @@ class Link:
         *,
         filters: xr.Dataset | None = None,
         allow_ami: bool = False,
+        progress: Callable[[str, float], object] | None = None,
     ) -> xr.DataTree:
         """Compute every test point, and the receiver and the measurements if the link has them.
 
@@ -260,6 +263,9 @@ class Link:
             All that `filters` returned for this link, to save designing them again.
         allow_ami : bool, optional
             Let the link run its IBIS-AMI models, which are native code.
+        progress : callable, optional
+            Called during long steps with the step's name and the share of it that is done, from 0
+            to 1. Steps may overlap, and calls may come from other threads.
 
         Returns
         -------
@@ -276,6 +282,7 @@ class Link:
             - ``transmitter``, ``aggressors/<name>`` and ``repeaters/<name>``: what other IBIS-AMI
               models than the receiver's returned.
 
+            The link's `keep` table can leave out waveforms, modes and arrays for each edge.
             Its attributes hold the link's text, the checksums of its input files, the choices and
             the warnings; see `.sdla.diagnostics`.
 
@@ -290,7 +297,10 @@ class Link:
         >>> round(float(v.max() - v.min()), 2)
         0.1
         """
-        with collect_warnings() as warnings, located(self._name):
+        listening: AbstractContextManager[None] = nullcontext()
+        if progress:
+            listening = follow_progress(lambda task: progress(task.label, task.share))
+        with collect_warnings() as warnings, located(self._name), listening:
             self._check_ami_allowed(allow_ami, *self._tables.ami_models)
             is_own_wave = wave is None
             if is_own_wave and self._tables.runs_without_waveform:
@@ -381,7 +391,7 @@ class Link:
         Yields
         ------
         xarray.DataTree
-            What `run` returns, for each acquisition.
+            What `run` returns, for each acquisition, and whole whatever the `keep` table says.
 
         Examples
         --------
@@ -399,7 +409,7 @@ class Link:
         with located(self._name):
             table = live.scope_acquisition(self._tables, self._given, resource, averages)
             live.check_traces(self._tables, settings)
-        link = self.replace(acquisition=table)
+        link = self.replace(acquisition=table, keep=None)
         return live.follow_scope(link._tables, partial(link.run, allow_ami=allow_ami), settings)
 
     def __repr__(self) -> str:

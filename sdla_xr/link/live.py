@@ -16,6 +16,7 @@ from sdla_xr.instruments import Scope
 from sdla_xr.instruments.settings import PositiveCount
 from sdla_xr.link.config import LinkTables
 from sdla_xr.link.inputs import open_link_scope, prepare_scope_record
+from sdla_xr.link.receiver import default_mode
 
 _RECEIVER_TRACES = ("equalized", "data", "clock")
 # The edges of a drawn clock or data trace last this long, so that the scope's interpolation finds
@@ -117,7 +118,7 @@ def _split_trace(trace: str) -> tuple[str, str | None]:
 def _select_trace(array: xr.DataArray, trace: str) -> xr.DataArray:
     point, mode = _split_trace(trace)
     modes = array["mode"].values.tolist()
-    mode = mode or ("diff" if "diff" in modes else modes[0])
+    mode = mode or default_mode(modes)
     if mode not in modes:
         raise SdlaError(
             f"{trace}: this link's test points have only the modes {modes}", code="link.no_mode"

@@ -1,6 +1,8 @@
 """The eyes and measurements of a link's test points and of its receiver's output."""
 
-from collections.abc import Hashable
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,21 +10,62 @@ import xarray as xr
 
 from sdla_xr.core.diagnostics import Choice, merge_test_points, read_choices, record_choices
 from sdla_xr.core.errors import SdlaError, located
+from sdla_xr.core.parallel import map_in_threads
 from sdla_xr.io.waveform import read_waveform
 from sdla_xr.link.config import EQUALIZED, LinkTables, MeasureTable
 from sdla_xr.link.file_cache import FileCache
+from sdla_xr.link.join import concat_padded
 from sdla_xr.link.limits import apply_limits
-from sdla_xr.link.receiver import known_signalling, load_external_clock, select_mode
+from sdla_xr.link.receiver import (
+    known_signalling,
+    load_external_clock,
+    receive_test_point,
+    select_mode,
+)
 from sdla_xr.link.strobe import STROBE, strobe_clock
 from sdla_xr.measure.limits import OPTIONAL_FIGURES
 from sdla_xr.measure.settings import MeasureSettings
 
 # Symbol rates this close are one nominal rate: spread-spectrum clocking moves a rate by 0.5 %.
 SAME_RATE_TOLERANCE = 0.01
-# What fills a missing value, by numpy's kind of type. Other kinds take NaN.
-_FILL_VALUES = {"U": "", "O": "", "b": False, "i": -1}
 
 EyeAndFigures = tuple[xr.Dataset, xr.Dataset]
+
+
+def receive_and_measure(
+    tables: LinkTables, cache: FileCache, groups: dict[str, xr.Dataset], *, strict: bool = True
+) -> dict[str, xr.Dataset]:
+    """Return the groups that follow from the test points: receiver, eye and measurements.
+
+    If `strict`, a receiver with no lock is an error unless there is a sweep.
+    """
+    waveforms, receiver, strobe = groups["waveforms"], groups.get("receiver"), groups.get(STROBE)
+    table, found = tables.measure or MeasureTable(), {}
+    if tables.receiver and not tables.receiver.ami:
+        receive = partial(receive_test_point, tables, cache, waveforms, strict=strict)
+        if "symbol_rate" in _signalling(tables, table, None) and tables.measured_points:
+            return _receive_while_measuring(_Meter(tables, cache, None, strobe), receive, waveforms)
+        found["receiver"] = receiver = receive()
+    if tables.measured_points:
+        found["eye"], found["measurements"] = measure_test_points(
+            tables, cache, waveforms, receiver, strobe
+        )
+    return found
+
+
+def _receive_while_measuring(
+    meter: "_Meter", receive: Callable[[], xr.Dataset], waveforms: xr.Dataset
+) -> dict[str, xr.Dataset]:
+    """Run the receiver beside the test points' measurements, which need no rate from it."""
+
+    def equalize() -> tuple[xr.Dataset, list[EyeAndFigures]]:
+        receiver = receive()
+        return receiver, meter.measure_equalized(receiver)
+
+    jobs: list[Callable[[], Any]] = [equalize, partial(meter.measure_points, waveforms)]
+    (receiver, equalized), at_points = map_in_threads(operator.call, jobs)
+    eye, figures = meter.join([*at_points, *equalized], waveforms, receiver)
+    return {"receiver": receiver, "eye": eye, "measurements": figures}
 
 
 def measure_test_points(
@@ -33,44 +76,85 @@ def measure_test_points(
     strobe: xr.Dataset | None = None,
 ) -> EyeAndFigures:
     """Return the eyes and the figures along `test_point`. The receiver's output is "equalized"."""
-    from sdla_xr.link.transmitter import add_transmitter_figures, default_levels
-    from sdla_xr.measure.api import measure
+    meter = _Meter(tables, cache, receiver, strobe)
+    jobs = [partial(meter.measure_points, waveforms), partial(meter.measure_equalized, receiver)]
+    at_points, equalized = map_in_threads(operator.call, jobs)
+    return meter.join([*at_points, *equalized], waveforms, receiver)
 
-    table = tables.measure or MeasureTable()
-    keys = table.model_fields_set & {*MeasureSettings.model_fields}
-    settings = {key: getattr(table, key) for key in keys}
-    signalling = default_levels(tables) | _signalling(tables, table, receiver)
-    points = [point for point in tables.measured_points if point != EQUALIZED]
-    results: list[EyeAndFigures] = []
-    inherited: list[Choice] = []
-    with located("measure"):
-        settings |= _options_for_limits(tables, table)
-        at_points = _strobe_options(table, strobe, points)
-        if table.clock and not at_points:
-            settings["clock"] = load_external_clock(table.clock, cache)
-        elif at_points:  # the receiver's output has the receiver's clock
-            settings.pop("clock", None)
-        if isinstance(gate := table.bursts.gate, str):
-            given = table.bursts.model_dump(exclude_unset=True)
-            settings["bursts"] = given | {"gate": read_waveform(cache.path(gate))}
-        if points:
-            v = select_mode(waveforms["v"].sel(test_point=points), table.mode, "measure")
-            results.append(measure(v, at_points | settings | signalling, strict=False))
-        if receiver is not None and EQUALIZED in tables.measured_points:
-            # The receiver's own clock brings its rate.
-            rate = {"symbol_rate": signalling.get("symbol_rate") if table.clock else None}
-            eye, figures = measure(receiver, settings | rate, strict=False)
-            results.append((_label_as_equalized(eye), _label_as_equalized(figures)))
-            inherited = read_choices(receiver)
-    own = [choice for result in results for choice in _choices_by_point(result, table, inherited)]
-    choices = [*inherited, *merge_test_points(own)]
-    eye, figures = (
-        record_choices(_concat_test_points(list(parts)).drop_attrs(deep=False), *choices)
-        for parts in zip(*results, strict=True)
-    )
-    symbol_rate = signalling.get("symbol_rate")
-    figures = add_transmitter_figures(figures, tables, cache, waveforms, symbol_rate)
-    return eye, apply_limits(figures, tables)
+
+class _Meter:
+    """A link's measurement settings, with their files read. `receiver` may give the rate."""
+
+    def __init__(
+        self,
+        tables: LinkTables,
+        cache: FileCache,
+        receiver: xr.Dataset | None,
+        strobe: xr.Dataset | None,
+    ) -> None:
+        from sdla_xr.link.transmitter import default_levels
+
+        self.tables, self.cache = tables, cache
+        self.table = table = tables.measure or MeasureTable()
+        keys = table.model_fields_set & {*MeasureSettings.model_fields}
+        self.settings = settings = {key: getattr(table, key) for key in keys}
+        self.signalling = default_levels(tables) | _signalling(tables, table, receiver)
+        self.points = [point for point in tables.measured_points if point != EQUALIZED]
+        with located("measure"):
+            settings |= _options_for_limits(tables, table)
+            self.strobe_settings = _strobe_options(table, strobe, self.points)
+            if table.clock and not self.strobe_settings:
+                settings["clock"] = load_external_clock(table.clock, cache)
+            elif self.strobe_settings:  # the receiver's output has the receiver's clock
+                settings.pop("clock", None)
+            if isinstance(gate := table.bursts.gate, str):
+                given = table.bursts.model_dump(exclude_unset=True)
+                settings["bursts"] = given | {"gate": read_waveform(cache.path(gate))}
+
+    def measure_points(self, waveforms: xr.Dataset) -> list[EyeAndFigures]:
+        """Return the result of all test points together, or nothing if none is measured."""
+        from sdla_xr.measure.api import measure
+
+        if not self.points:
+            return []
+        with located("measure"):
+            v = select_mode(waveforms["v"], self.table.mode, "measure")
+            if v["test_point"].values.tolist() != self.points:  # a list copies the samples
+                v = v.sel(test_point=self.points)
+            return [
+                measure(v, self.strobe_settings | self.settings | self.signalling, strict=False)
+            ]
+
+    def measure_equalized(self, receiver: xr.Dataset | None) -> list[EyeAndFigures]:
+        """Return the result of the receiver's output, or nothing if that is not measured."""
+        from sdla_xr.measure.api import measure
+
+        if receiver is None or EQUALIZED not in self.tables.measured_points:
+            return []
+        # The receiver's own clock brings its rate.
+        rate = {"symbol_rate": self.signalling.get("symbol_rate") if self.table.clock else None}
+        with located("measure"):
+            eye, figures = measure(receiver, self.settings | rate, strict=False)
+        return [(_label_as_equalized(eye), _label_as_equalized(figures))]
+
+    def join(
+        self, results: list[EyeAndFigures], waveforms: xr.Dataset, receiver: xr.Dataset | None
+    ) -> EyeAndFigures:
+        """Join the results along `test_point`, and add the transmitter's figures and verdicts."""
+        from sdla_xr.link.transmitter import add_transmitter_figures
+
+        is_equalized = receiver is not None and EQUALIZED in self.tables.measured_points
+        inherited = read_choices(receiver) if receiver is not None and is_equalized else []
+        own = [c for result in results for c in _choices_by_point(result, self.table, inherited)]
+        eye, figures = (
+            concat_padded(list(parts), "test_point").copy() for parts in zip(*results, strict=True)
+        )
+        eye.attrs, figures.attrs = {}, {}
+        choices = [*inherited, *merge_test_points(own)]
+        eye, figures = record_choices(eye, *choices), record_choices(figures, *choices)
+        symbol_rate = self.signalling.get("symbol_rate")
+        figures = add_transmitter_figures(figures, self.tables, self.cache, waveforms, symbol_rate)
+        return eye, apply_limits(figures, self.tables)
 
 
 def _options_for_limits(tables: LinkTables, table: MeasureTable) -> dict[str, Any]:
@@ -134,34 +218,3 @@ def _choices_by_point(
         for point in figures["test_point"].values
         for choice in shared + data_dependent_choices(figures.sel(test_point=point), table)
     ]
-
-
-def _concat_test_points(parts: list[xr.Dataset]) -> xr.Dataset:
-    """Join along `test_point`, and fill in where one has fewer edges or lacks a variable."""
-    if len(parts) == 1:
-        return parts[0]
-    sizes = {d: max(p.sizes.get(d, 0) for p in parts) for part in parts for d in part.dims}
-    names = dict.fromkeys(name for part in parts for name in part.variables)
-    variables = {name: _concat_variable(name, parts, sizes) for name in names}
-    return xr.Dataset(variables).set_coords({name for part in parts for name in part.coords})
-
-
-def _concat_variable(
-    name: Hashable, parts: list[xr.Dataset], sizes: dict[Hashable, int]
-) -> xr.Variable:
-    present = [part[name].variable for part in parts if name in part.variables]
-    if all("test_point" not in v.dims and v.equals(present[0]) for v in present):
-        return present[0]
-    dims = dict.fromkeys(["test_point", *(dim for v in present for dim in v.dims)])
-    fill: Any = _FILL_VALUES.get(present[0].dtype.kind, np.nan)
-    pieces = []
-    for part in parts:
-        piece = part[name].variable if name in part.variables else xr.Variable((), fill)
-        padding = {d: (0, sizes[d] - n) for d, n in piece.sizes.items() if d != "test_point"}
-        if any(after for _, after in padding.values()):
-            piece = piece.pad(padding, constant_values=fill)
-        shape = {dim: sizes[dim] for dim in dims} | {"test_point": part.sizes["test_point"]}
-        pieces.append(piece.set_dims(shape))
-    joined = xr.Variable.concat(pieces, "test_point")
-    joined.attrs = present[0].attrs
-    return joined

@@ -16,17 +16,24 @@ from sdla_xr.link.filters.designer import FilterDesigner
 from sdla_xr.receiver.settings import ReceiverSettings
 
 
+def default_mode(modes: list[str]) -> str:
+    """Return the mode that is used if a table names none."""
+    return "diff" if "diff" in modes else modes[0]
+
+
 def select_mode(v: xr.DataArray, mode: str | None, table_name: str) -> xr.DataArray:
     """Return one mode of the test points: by default the differential one, or the only one."""
     modes = v["mode"].values.tolist()
-    mode = mode or ("diff" if "diff" in modes else modes[0])
+    mode = mode or default_mode(modes)
     if mode not in modes:
         raise SdlaError(
             f"{table_name}.mode: this link has no mode {mode!r}. {suggest(mode, modes)}",
             code="link.no_mode",
             place=f"{table_name}.mode",
         )
-    return v.sel(mode=mode).drop_attrs(deep=False).assign_attrs(units="V")
+    v = v.sel(mode=mode)
+    v.attrs = {"units": "V"}  # `drop_attrs` would copy the samples
+    return v
 
 
 def known_signalling(
@@ -62,8 +69,10 @@ def load_external_clock(clock: ClockSettings, cache: FileCache) -> ClockSettings
     return clock.model_copy(update={"source": read_waveform(cache.path(clock.source))})
 
 
-def receive_test_point(tables: LinkTables, cache: FileCache, waveforms: xr.Dataset) -> xr.Dataset:
-    """Run the built-in receiver."""
+def receive_test_point(
+    tables: LinkTables, cache: FileCache, waveforms: xr.Dataset, *, strict: bool = True
+) -> xr.Dataset:
+    """Run the built-in receiver. If `strict`, no lock is an error unless there is a sweep."""
     from sdla_xr.receiver.receive import receive
 
     table = tables.receiver
@@ -74,7 +83,8 @@ def receive_test_point(tables: LinkTables, cache: FileCache, waveforms: xr.Datas
     settings = {key: getattr(table, key) for key in ReceiverSettings.model_fields} | signalling
     with located("receiver"):
         settings["clock"] = load_external_clock(table.clock, cache)
-        return record_choices(receive(v, **settings), *receiver_point_choices(tables))
+        result = receive(v, **settings, strict=strict)
+        return record_choices(result, *receiver_point_choices(tables))
 
 
 def receiver_point_choices(tables: LinkTables) -> list[Choice]:

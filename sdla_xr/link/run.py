@@ -10,12 +10,14 @@ from sdla_xr.core.diagnostics import (
 )
 from sdla_xr.core.schema import Data
 from sdla_xr.io.archive import VERSION_ATTRS
-from sdla_xr.link import front_end, inputs, measurements
+from sdla_xr.link import front_end, inputs
 from sdla_xr.link.archived_networks import archived_networks
+from sdla_xr.link.cluster_sweep import chunk_by_point, process_on_cluster, sweep_for_cluster
 from sdla_xr.link.config import LinkTables
 from sdla_xr.link.crosstalk import add_aggressors
 from sdla_xr.link.file_cache import FileCache
-from sdla_xr.link.receiver import receive_test_point
+from sdla_xr.link.keep import needed_modes, select_kept
+from sdla_xr.link.measurements import receive_and_measure
 from sdla_xr.link.statistical_eye import link_statistical_eye
 from sdla_xr.link.strobe import STROBE, strobe_at_test_points
 from sdla_xr.waveform.filtering import apply
@@ -38,27 +40,16 @@ def run_link(
 
         hops = run_hops(tables, cache, wave, is_own_wave, filters)
         groups, link_files = gather_groups(tables, hops), gather_files(hops, cache)
+        groups |= receive_and_measure(tables, cache, groups)
     else:
         assert wave is not None
-        designer, v, filters = front_end.design_filters(tables, cache, wave, is_own_wave, filters)
-        v = front_end.check_bandwidth(designer, filters, v, is_own_wave)
-        waveforms, aggressor_files = add_aggressors(tables, cache, apply(filters, v), filters)
-        groups = front_end.result_groups(designer, filters, v, waveforms)
-        link_files = [*designer.files, *aggressor_files]
-        if (strobe := strobe_at_test_points(filters, wave)) is not None:
-            groups[STROBE] = strobe
-    if tables.receiver and not tables.receiver.ami:
-        groups["receiver"] = receive_test_point(tables, cache, groups["waveforms"])
-    if tables.measured_points:
-        groups["eye"], groups["measurements"] = measurements.measure_test_points(
-            tables, cache, groups["waveforms"], groups.get("receiver"), groups.get(STROBE)
-        )
+        groups, link_files = _run_signal_chain(tables, cache, wave, is_own_wave, filters)
     if tables.statistical_eye and tables.ami_models:
         from sdla_xr.link.ami.statistical import ami_statistical_eye
 
         groups["statistical_eye"] = ami_statistical_eye(tables, hops)
     elif tables.statistical_eye:
-        lines = 2 if "diff" in groups["waveforms"]["mode"] else 1
+        lines = 2 if "diff" in groups["filters"]["mode"] else 1
         groups["statistical_eye"] = link_statistical_eye(tables, cache, lines).eye
 
     if tables.com:
@@ -69,7 +60,38 @@ def run_link(
 
     files = _waveform_files(tables, cache) if is_own_wave else []
     files += [*link_files, *_clock_files(tables, cache)]
-    return _make_tree(groups, [cache.checksum(path) for path in dict.fromkeys(files)])
+    return _make_tree(tables, groups, cache.checksums(files))
+
+
+def _run_signal_chain(
+    tables: LinkTables,
+    cache: FileCache,
+    wave: Data,
+    is_own_wave: bool,
+    filters: xr.Dataset | None,
+) -> tuple[dict[str, xr.Dataset], list[Path]]:
+    """Return the groups of a link with no IBIS-AMI model, and the files of its blocks."""
+    designer, v, filters = front_end.design_filters(tables, cache, wave, is_own_wave, filters)
+    v = front_end.check_bandwidth(designer, filters, v, is_own_wave)
+    used_filters = filters.sel(mode=needed_modes(tables, filters["mode"].values.tolist()))
+    if sweep := sweep_for_cluster(tables, filters, v):
+        dims = dict.fromkeys([*(d for d in v.dims if d in filters["passband"].dims), *v.dims])
+        waveforms = apply(used_filters, chunk_by_point(v, filters, sweep))
+        waveforms = waveforms.transpose(*(d for d in dims if d not in ("channel", "time")), ...)
+    else:
+        waveforms = apply(used_filters, v)
+    waveforms, aggressor_files = add_aggressors(tables, cache, waveforms, filters)
+    groups = front_end.result_groups(designer, filters, v, waveforms)
+    if (strobe := strobe_at_test_points(filters, wave)) is not None:
+        groups[STROBE] = strobe
+    if sweep:
+        signals = {name: groups[name] for name in ("waveforms", STROBE) if name in groups}
+        groups |= process_on_cluster(tables, cache, signals, sweep)
+        if tables.keep.waveforms:
+            groups["waveforms"] = groups["waveforms"].compute()
+    else:
+        groups |= receive_and_measure(tables, cache, groups)
+    return groups, [*designer.files, *aggressor_files]
 
 
 def run_without_waveform(tables: LinkTables, cache: FileCache) -> xr.DataTree:
@@ -85,7 +107,7 @@ def run_without_waveform(tables: LinkTables, cache: FileCache) -> xr.DataTree:
         networks |= archived_networks(victim.designer, float(victim.filters["stopband"].max()))
         files += eye_files
     groups |= {f"networks/{name}": network for name, network in networks.items()}
-    return _make_tree(groups, [cache.checksum(path) for path in dict.fromkeys(files)])
+    return _make_tree(tables, groups, cache.checksums(files))
 
 
 def _waveform_files(tables: LinkTables, cache: FileCache) -> list[Path]:
@@ -104,10 +126,12 @@ def _clock_files(tables: LinkTables, cache: FileCache) -> list[Path]:
     return [cache.path(name) for name in names]
 
 
-def _make_tree(groups: dict[str, xr.Dataset], checksums: list[str]) -> xr.DataTree:
+def _make_tree(
+    tables: LinkTables, groups: dict[str, xr.Dataset], checksums: list[str]
+) -> xr.DataTree:
     # The filters already list the networks' choices, under each block's name.
     top_level = [group for name, group in groups.items() if "/" not in name]
     choices = [choice for group in top_level for choice in read_choices(group)]
-    result = xr.DataTree.from_dict(groups)
+    result = xr.DataTree.from_dict(select_kept(tables.keep, groups))
     result.attrs = {**VERSION_ATTRS, "inputs": "\n".join(checksums), **choice_attrs(choices)}
     return result

@@ -50,6 +50,7 @@ def check_ami_allowed(link: Link, allowed: bool) -> None:
 
 def front_end(link: Link) -> Link:
     """Return the link as far as its test points, and an IBIS-AMI receiver, which loads them."""
+    link = link.replace(keep=None)  # the later stages need the waveforms
     tables, statistical, limits = link._tables, None, None
     if tables.statistical_eye:  # it is part of the front end, with its limits
         signal = {} if tables.source else known_signalling(None, tables.receiver, tables.measure)

@@ -28,6 +28,8 @@ _MAX_LAG_ERROR, _MAX_LAG_STEP_ERROR = 0.01, 1e-4
 _CHUNK_BYTES = 2**26
 # A chunk is at least this many filter lengths, so that the overlap adds at most a quarter.
 _MIN_CHUNK_IN_FILTER_LENGTHS = 4
+# A record this long is computed one part after another, and each part would find its mean anew.
+_MIN_SAMPLES_TO_KEEP_MEAN = 2**23
 # Stands in for `channel`, as the dimension to sum over, in a filter that has no channels.
 _NO_CHANNEL = "_none"
 
@@ -192,14 +194,38 @@ def _ensure_channel_dim(v: xr.DataArray, wanted: list[str]) -> xr.DataArray:
 
 def _slow_response(gain: xr.DataArray, v: xr.DataArray, sum_dim: str) -> xr.Variable:
     """Return the part of the response that outlasts the taps; it acts on the record's mean."""
-    volts = v.variable
-    if volts.chunks:
-        from dask.graph_manipulation import clone
-
-        # Read the record a second time, or dask would hold every chunk until the mean is known.
-        volts = volts.copy(data=clone(volts.data))
-    level = gain.variable * volts.mean("time", dtype=float, skipna=False)
+    level = gain.variable * _record_mean(v.variable)
     return level.sum(sum_dim) if sum_dim in level.dims else level
+
+
+def _record_mean(volts: xr.Variable) -> xr.Variable:
+    if not volts.chunks:
+        return volts.mean("time", dtype=float, skipna=False)
+    import dask
+    import dask.array as da
+    from dask.graph_manipulation import clone
+
+    # Read the record a second time, or dask would hold every chunk until the mean is known.
+    mean = volts.copy(data=clone(volts.data)).mean("time", dtype=float, skipna=False)
+    if volts.sizes["time"] < _MIN_SAMPLES_TO_KEEP_MEAN:
+        return mean
+    task = dask.delayed(_ComputedOnce(mean.data), name=f"mean-{mean.data.name}", pure=True)()
+    return mean.copy(data=da.from_delayed(task, mean.shape, mean.dtype).rechunk(mean.data.chunks))
+
+
+class _ComputedOnce:
+    """A small dask array's values, kept for the next time that a graph asks for them."""
+
+    def __init__(self, array: Any) -> None:
+        from dask.utils import SerializableLock
+
+        self.array, self.lock = array, SerializableLock()
+
+    def __call__(self) -> np.ndarray:
+        with self.lock:
+            if not isinstance(self.array, np.ndarray):
+                self.array = np.asarray(self.array.compute(scheduler="synchronous"))
+            return self.array
 
 
 def _filter_variable(taps: xr.DataArray, v: xr.DataArray, sum_dim: str) -> xr.Variable:

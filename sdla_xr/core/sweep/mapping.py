@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from sdla_xr.core.cluster import active_client, map_on_cluster
 from sdla_xr.core.parallel import map_in_threads
 from sdla_xr.core.progress import progress_task
 from sdla_xr.core.sweep.dimensions import Point, Sweep, rename_clashes
@@ -77,13 +78,23 @@ def map_sweep(
 
 
 def map_points(
-    work: Callable[[Point], Any], shape: tuple[int, ...], label: str, *, parallel: bool = True
+    work: Callable[[Point], Any],
+    shape: tuple[int, ...],
+    label: str,
+    *,
+    parallel: bool = True,
+    on_cluster: bool = False,
 ) -> list[Any]:
-    """Return `work` of each point of a sweep, in order, and report progress under `label`."""
+    """Return `work` of each point of a sweep, in order, and report progress under `label`.
+
+    If `on_cluster`, `work` holds little data, and goes to the cluster's workers if one is open.
+    """
     points = list(np.ndindex(shape))
     if len(points) == 1:
         return [work(points[0])]
     with progress_task(label, len(points)) as advance:
+        if on_cluster and (client := active_client()):
+            return map_on_cluster(client, work, points, advance)
 
         def run(point: Point) -> Any:
             result = work(point)

@@ -32,4 +32,5 @@ class LinkKeywords(TypedDict, total=False):
     measure: TableArgument | None
     statistical_eye: TableArgument | None
     com: TableArgument | None
+    keep: TableArgument | None
     limits: TableArgument | None

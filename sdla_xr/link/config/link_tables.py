@@ -8,6 +8,7 @@ from sdla_xr.ami.settings import AmiSettings, RepeaterSettings
 from sdla_xr.core.errors import SdlaError, suggest
 from sdla_xr.core.settings import Settings, validate
 from sdla_xr.link.config.com_table import COM, ComLimits, ComTable
+from sdla_xr.link.config.keep_table import KeepTable
 from sdla_xr.link.config.model_tables import EmbedTable
 from sdla_xr.link.config.part_tables import (
     BlockTable,
@@ -57,6 +58,7 @@ class LinkTables(Settings):
     measure: MeasureTable | None = None
     statistical_eye: StatisticalEyeTable | None = None
     com: ComTable | None = None
+    keep: KeepTable = Field(default_factory=KeepTable)
     limits: dict[str, dict[str, Any] | float | str] = Field(default_factory=dict)
 
     @field_validator("bandwidth", mode="before")

@@ -45,7 +45,7 @@ class BandwidthLoss(NamedTuple):
         bins = int(np.clip(bins, MIN_BINS, MAX_BINS))
         f = np.arange(1, bins + 1) / (2 * bins * designer.interval)
         max_gain = 10 ** (designer.tables.filters.gain_limit / 20)
-        gain = [largest_gain(designer.circuit(p).transfer(f)) for p in designer.sweep.points()]
+        gain = designer.map_points(lambda point: largest_gain(designer.circuit(point).transfer(f)))
         return cls(f, np.fmin(gain, max_gain), bands, list(designer.tables.points))
 
     @property

@@ -1,7 +1,9 @@
 """The filter designer: a link's circuit at each sweep point, and all filters as one Dataset."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from scipy import fft
 from sdla_xr.core.diagnostics import Choice, issue_warning, record_choices, warning_attrs
 from sdla_xr.core.errors import SdlaError, located
 from sdla_xr.core.schema import WAVEFORM_MODES
-from sdla_xr.core.sweep import Point, Sweep
+from sdla_xr.core.sweep import Point, Sweep, map_points
 from sdla_xr.core.units import si
 from sdla_xr.core.validation import check_number
 from sdla_xr.link.circuit.build import DataOptions
@@ -144,12 +146,24 @@ class FilterDesigner:
         bands: list[FilterBand] | None = None,
     ) -> list[FirDesign]:
         """Design each sweep point. The error estimate gives other `options` and `bands`."""
-        designs = []
-        for k, point in enumerate(self.sweep.points()):
-            with located(self.sweep.describe(point)):
-                circuit, band = self.circuit(point, options), bands[k] if bands else None
-                designs.append(design_fir(circuit, self.interval, max_tail, band))
-        return designs
+        band_at = dict(zip(self.sweep.points(), bands, strict=True)) if bands else {}
+        return self.map_points(partial(self._design_point, max_tail, options, band_at))
+
+    def _design_point(
+        self,
+        max_tail: int,
+        options: DataOptions | None,
+        bands: dict[Point, FilterBand],
+        point: Point,
+    ) -> FirDesign:
+        with located(self.sweep.describe(point)):
+            circuit = self.circuit(point, options)
+            return design_fir(circuit, self.interval, max_tail, bands.get(point))
+
+    def map_points(self, work: Callable[[Point], Any], sweep: Sweep | None = None) -> list[Any]:
+        """Return `work` of each point of `sweep` or the link's; on a cluster if one is open."""
+        shape = (sweep or self.sweep).shape
+        return map_points(work, shape, "Designing filters", on_cluster=True)
 
     def filters(self, max_tail: int = MAX_TAIL_SAMPLES) -> xr.Dataset:
         """Return the filters with their figures, choices and warnings, and issue the warnings."""
