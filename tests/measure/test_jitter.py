@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal, special
 
 import sdla_xr
-from sdla_xr.measure.jitter.pj import _phasor_sums
+from sdla_xr.measure.jitter.phasors import TimeBase
 from tests.expect import diagnostic, raises, warns
 from tests.measure.signals import (
     PS,
@@ -342,7 +342,7 @@ def test_the_width_of_pam4_is_that_of_its_worst_eye():
 def test_the_compiled_sums_of_a_tone_equal_their_formulas():
     rng = np.random.default_rng(0)
     n, r = np.flatnonzero(rng.random(3000) < 0.5), rng.normal(size=3000)
-    z, t, r = np.exp(0.37j * n), n / 1500 - 1, r[: n.size]
-    tables = np.exp(0.37j * np.arange(1024)), np.exp(0.37j * 1024 * np.arange(3))
-    terms = [z, t * z, t**2 * z, z**2, t * z**2, (t * z) ** 2, r * z, r * t * z, r, r * t]
-    np.testing.assert_allclose(_phasor_sums(n, r, *tables, 1 / 1500), np.sum(terms, axis=1), 1e-9)
+    z, t, r = np.exp(0.37j * (n - n[-1] / 2)), n / 1500 - 1, r[: n.size]
+    terms = [z, t * z, t**2 * z, z**2, t * z**2, (t * z) ** 2, r * z, r * t * z, r + 1j * r * t]
+    sums = TimeBase(n).sums(0.37 / (2 * np.pi), t, r)
+    np.testing.assert_allclose(sums, np.sum(terms, axis=1), 1e-9)

@@ -7,25 +7,34 @@ therefore moves by
     shift = offset[a[k-1], a[k]] + 2 / (a[k] - a[k-1]) * sum(weight[lag] * a[k - lag])
 
 The offsets hold the duty-cycle distortion. A real edge is not straight, so the weights change with
-the shift itself; later stages of the fit add terms in powers of the shift from the stage before.
+the shift itself. So the fit goes in stages. Each keeps the shift of the stage before, and adds the
+`ddj_terms` that explain more, among them powers of that shift.
 
 This needs far less data than a mean for every history of symbols, needs no repeating pattern, and
 reaches reflections thousands of symbols back. A pattern that does repeat is averaged edge by edge.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from sdla_xr.core.jit import kernel
-from sdla_xr.measure.jitter.regression import fit_stepwise
+from sdla_xr.measure.jitter.ddj_terms import (
+    CURVATURE_TERMS,
+    ECHO_CURVATURE_LAGS,
+    MAX_LAG,
+    NEAR_LAGS,
+    SLOW_TERM,
+    DdjStage,
+    DdjTerm,
+    add_neighbours,
+    linear_weights,
+)
+from sdla_xr.measure.jitter.regression import F_TO_ENTER, fit_stepwise, lag_scores
+from sdla_xr.measure.steady_threshold import IDLE_TAIL_LAGS
 
-# The lags that are always tried, the likeliest first. Lags 0 and 1 are the edge's own two symbols,
-# and negative lags are later symbols, whose precursors reach the edge.
-NEAR_LAGS = np.array([2, -1, 3, -2, *range(4, 25), -3])
-# Reflections are searched for up to this lag: 200 ns at 10 GBd.
-MAX_LAG = 2048
 # The fit's cost grows with the square of its terms, so only the strongest far lags are tried.
 MAX_FAR_LAGS = 96
 # A far lag is tried if its correlation with the residual TIE exceeds so many standard errors,
@@ -39,8 +48,9 @@ MAX_FITTED_EDGES = 2**15
 UNKNOWN_HISTORY_DIVISOR = 16
 # Symbols of padding after the record: more than any negative lag.
 LOOKAHEAD = 8
-# Each stage after the linear one corrects for the curvature of the edge, from the last estimate.
-CURVATURE_STAGES = 2
+# After the linear stage, up to so many correct for the curvature of the edge. They end when one
+# gains less than this share of the residual's variance, which is 1 % of its rms.
+MAX_CURVATURE_STAGES, MIN_STAGE_GAIN = 4, 0.02
 # The curvature is used up to this many times the largest ISI that it was fitted to.
 MAX_EXTRAPOLATION = 1.5
 # The means of a pattern add to the model only if they differ from it by this many standard
@@ -51,41 +61,10 @@ PATTERN_MEANS_SIGMAS = 4
 MIN_PATTERN_EDGES_FOR_ISI = 32
 # In UI: a floor for a divisor, far below any real jitter.
 MIN_SHIFT_RMS = 1e-9
+# The arrays of so many edges stay in the processor's cache through all the stages.
+CACHED_EDGES = 2**15
 _TINY = 1e-300
 
-
-class DdjTerm(NamedTuple):
-    """Regressors: the symbol at each of `lags`, over the edge's step, times shift ** `power`.
-
-    An `asymmetric` term uses the size of the step without its sign, so it changes sign when the
-    data are inverted. It models rising and falling edges of different shape. With a `window`,
-    each regressor is the mean of so many symbols, from its lag back.
-    """
-
-    lags: np.ndarray
-    power: int = 0
-    asymmetric: bool = False
-    window: int = 1
-
-
-# Products are smaller than the ISI that they come from, so higher powers need fewer lags; the
-# counts are empirical. At lag 0 the symbol is the edge's own, which gives the bare power.
-CURVATURE_TERMS = [
-    DdjTerm(NEAR_LAGS[:16], power=1),
-    DdjTerm(np.append(NEAR_LAGS[:6], 0), power=2),
-    DdjTerm(np.array([0]), power=3),
-    DdjTerm(NEAR_LAGS[:6], asymmetric=True),
-    DdjTerm(np.array([0, 2]), power=1, asymmetric=True),
-]
-# With echoes, each of those terms also takes so many of the strongest lags, near or far.
-ECHO_CURVATURE_LAGS = (64, 32, 8, 0, 0)
-# The slow tail of a lossy line, or the droop of a DC block, is too faint to show at any one lag.
-# These means cover the lags from 25 to 2,008, in steps that grow with the lag.
-SLOW_TAIL_TERMS = [
-    DdjTerm(25 + 16 * np.arange(4), window=16),
-    DdjTerm(89 + 64 * np.arange(6), window=64),
-    DdjTerm(473 + 256 * np.arange(6), window=256),
-]
 # Bounds on the time: the stages for echoes, and the lags that each keeps from the last.
 MAX_ECHO_STAGES, MAX_ECHO_LAGS = 6, 160
 # Such a stage has up to 400 terms, and with fewer edges would fit their noise.
@@ -95,20 +74,6 @@ EDGE_TIME_CONSTANT = 0.25
 # A stage for echoes must promise this share of the residual's variance, and the last must have
 # gained as much. Below this variance in UI squared, the residual does not matter.
 MIN_ECHO_GAIN, MIN_ECHO_VARIANCE = 0.05, 1e-4**2
-
-
-class DdjStage(NamedTuple):
-    """One fitted estimate: an offset for each kind of transition, and terms with their weights.
-
-    The terms' powers are of the ISI of the stage before, less `isi_mean` and over `isi_rms`. That
-    is cut off at `isi_limit`, or the powers would run away at an edge unlike those fitted.
-    """
-
-    offsets: np.ndarray
-    terms: list[tuple[DdjTerm, np.ndarray]]
-    isi_mean: float
-    isi_rms: float
-    isi_limit: float
 
 
 class DdjEstimate(NamedTuple):
@@ -122,21 +87,9 @@ class DdjEstimate(NamedTuple):
     parameter_count: int
 
 
-@kernel(fastmath=True)
-def _sum_neighbours(
-    values: np.ndarray, index: np.ndarray, lags: np.ndarray, weights: np.ndarray, out: np.ndarray
-) -> None:
-    """Set out[i] to the sum over j of weights[j] * values[index[i] - lags[j]]."""
-    for i in range(index.size):
-        total = 0.0
-        for j in range(lags.size):
-            total += weights[j] * values[np.uint64(index[i] - lags[j])]
-        out[i] = total
-
-
 def _distinct(*lags: np.ndarray) -> np.ndarray:
     """Return each lag once, in the order given."""
-    return np.array([*dict.fromkeys(np.concatenate(lags))])
+    return np.array([*dict.fromkeys(np.concatenate(lags).tolist())], np.int64)
 
 
 class DdjModel:
@@ -152,14 +105,16 @@ class DdjModel:
         self.edge_symbols, self.pattern_length = edge_symbols, pattern_length
         self._max_unknown_symbols = symbols.size // UNKNOWN_HISTORY_DIVISOR
         self._skip_unknown_history(TAIL_LAGS)
-        self._values = np.pad(symbols * np.float32(2 / (levels - 1)) - 1, (MAX_LAG, LOOKAHEAD))
-        self._means_by_window = {1: self._values}
-        self._index = edge_symbols + MAX_LAG
-        steps = self._values[self._index] - self._values[self._index - 1]
-        self._inverse_step = 2 / steps.astype(float)
+        # The levels lie 2 apart, about zero. Only the ratio of a symbol to a step counts.
+        self._values = np.zeros(MAX_LAG + symbols.size + LOOKAHEAD, np.float32)
+        recorded = self._values[MAX_LAG:-LOOKAHEAD]
+        recorded[:] = 2 * symbols.astype(np.int8, copy=False) - np.int8(levels - 1)
+        self._values[:MAX_LAG] = recorded[:MAX_FITTED_EDGES].mean()
+        self._threshold_reach = 0
         self._levels, self._transition_count = levels, levels**2
-        before, after = symbols[edge_symbols - 1], symbols[edge_symbols]
-        self._transition = before.astype(np.intp) * levels + after
+        before, after = symbols.take(edge_symbols - 1), symbols.take(edge_symbols)
+        self._steps = after.astype(np.int8) - before.astype(np.int8)
+        self._transition = (before * levels + after).astype(np.intp)
         if pattern_length and pattern_length % 2 == 0:
             # Even-odd jitter repeats with such a pattern. Without offsets, it would pass for ISI.
             self._transition += self._transition_count * (edge_symbols % 2)
@@ -169,18 +124,42 @@ class DdjModel:
     @property
     def step_sizes(self) -> np.ndarray:
         """By how many levels each edge moves."""
-        return np.rint((self._levels - 1) / np.abs(self._inverse_step)).astype(np.intp)
+        return np.abs(self._steps)
 
     def set_idle_level(self, is_idle: np.ndarray, amplitude: float) -> None:
-        """Give the symbols between bursts this amplitude, from -1 to 1, as the source of ISI."""
-        self._values[MAX_LAG:-LOOKAHEAD][is_idle] = amplitude
+        """Give the symbols between bursts this amplitude, from -1 to 1, as the source of ISI.
+
+        With NaN they keep their own. The record is taken to follow an idle.
+        """
+        recorded = self._values[MAX_LAG:-LOOKAHEAD]
+        if np.isfinite(amplitude):
+            recorded[is_idle] = amplitude * (self._levels - 1)
+        if is_idle.any():
+            self._values[:MAX_LAG] = recorded[is_idle].mean()
+            self._threshold_reach = IDLE_TAIL_LAGS[-1]
 
     def fit(self, tie: np.ndarray) -> list[DdjStage]:
         """Fit the model to the `tie` of the edges, and return its stages for `predict`."""
-        near = self._fit_stages(tie, NEAR_LAGS, curvature_stages=1)
-        residual = tie[self.fitted_edges] - self.predict(near, self.fitted_edges).shift
-        lags = np.concatenate([NEAR_LAGS, self._find_far_lags(residual)])
-        stages = self._fit_stages(tie, lags, CURVATURE_STAGES)
+        stages = [self._fit_stage(tie, NEAR_LAGS, np.zeros(0), [])]
+        far_lags, last_variance = NEAR_LAGS[:0], np.inf
+        for count in range(MAX_CURVATURE_STAGES):
+            estimate = self.predict(stages, self.fitted_edges)
+            residual = tie[self.fitted_edges] - estimate.shift
+            has_gained = bool(stages[-1].terms) and (
+                residual.var() < (1 - MIN_STAGE_GAIN) * last_variance
+            )
+            # The curvature may hide far lags, so they are searched for again after its first stage.
+            has_far_lag = False
+            if count <= 1:
+                found, has_far_lag = self._find_far_lags(residual)
+                far_lags = _distinct(found, far_lags)[:MAX_FAR_LAGS]
+            if not (has_gained or has_far_lag):
+                break
+            last_variance, lags = residual.var(), np.r_[NEAR_LAGS, np.sort(far_lags)]
+            stage = self._fit_stage(tie, lags, estimate.isi, CURVATURE_TERMS)
+            if not stage.terms:
+                break
+            stages.append(stage)
         return stages if self.pattern_length else self._refine_echoes(tie, stages)
 
     def _refine_echoes(self, tie: np.ndarray, stages: list[DdjStage]) -> list[DdjStage]:
@@ -188,32 +167,27 @@ class DdjModel:
 
         Each searches for far lags again, since strong echoes hide weak ones.
         """
-        if not stages[0].terms or tie.size < MIN_EDGES_FOR_ECHOES:
+        if not linear_weights(stages) or tie.size < MIN_EDGES_FOR_ECHOES:
             return stages
-        self._skip_unknown_history(int(stages[0].terms[0][0].lags.max()))
+        self._skip_unknown_history(max(linear_weights(stages)))
         last_variance = np.inf
         for _ in range(MAX_ECHO_STAGES):
             estimate = self.predict(stages, self.fitted_edges)
             residual = tie[self.fitted_edges] - estimate.shift
-            term, weights = next(
-                (term, weights)
-                for stage in reversed(stages)
-                for term, weights in stage.terms
-                if (term.power, term.asymmetric, term.window) == (0, False, 1)
-            )
-            echo_variance = np.square(weights[~np.isin(term.lags, NEAR_LAGS[:6])]).sum()
+            lags, weights = map(np.array, zip(*linear_weights(stages).items(), strict=True))
+            echo_variance = np.square(weights[~np.isin(lags, NEAR_LAGS[:6])]).sum()
             curvature = echo_variance * estimate.isi.var() / EDGE_TIME_CONSTANT**2
             variance = max(residual.var(), MIN_ECHO_VARIANCE)
             if min(curvature, last_variance - variance) < MIN_ECHO_GAIN * variance:
                 break
             last_variance = variance
-            strongest = term.lags[np.argsort(-np.abs(weights))]
-            lags = _distinct(NEAR_LAGS, strongest[:MAX_ECHO_LAGS], self._find_far_lags(residual))
+            strongest, found = lags[np.argsort(-np.abs(weights))], self._find_far_lags(residual)[0]
+            lags = _distinct(NEAR_LAGS, strongest[:MAX_ECHO_LAGS], np.sort(found))
             curved = [
                 term._replace(lags=_distinct(term.lags, strongest[:count]))
                 for term, count in zip(CURVATURE_TERMS, ECHO_CURVATURE_LAGS, strict=True)
             ]
-            stages = [*stages, self._fit_stage(tie, lags, estimate.isi, curved + SLOW_TAIL_TERMS)]
+            stages = [*stages, self._fit_stage(tie, lags, estimate.isi, curved)]
         return stages
 
     def _skip_unknown_history(self, lag: int) -> None:
@@ -224,22 +198,66 @@ class DdjModel:
 
     def predict(self, stages: list[DdjStage], edges: slice = slice(None)) -> DdjEstimate:
         """Return the DDJ of these `edges`, by the last of `stages`."""
-        index = self._index[edges]
-        isi, contribution = np.zeros(index.size), np.empty(index.size)
+        first, stop, _ = edges.indices(self.edge_symbols.size)
+        shift, isi = np.empty(stop - first), np.empty(stop - first)
+        for start in range(0, stop - first, CACHED_EDGES):
+            part = slice(first + start, min(first + start + CACHED_EDGES, stop))
+            own = slice(start, start + CACHED_EDGES)
+            isi[own], asymmetry = self._predict_part(stages, part)
+            np.add(isi[own], asymmetry, out=shift[own])
+        count = np.count_nonzero(stages[-1].offsets) + sum(stage.fitted for stage in stages)
+        return DdjEstimate(shift, isi, int(count))
+
+    def _predict_part(self, stages: list[DdjStage], edges: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ISI of these edges, and the rest of their DDJ."""
+        values, index = self._history(edges)
+        inverse_step, sums = 1 / self._steps[edges], None
+        isi, asymmetry = np.zeros(index.size), stages[-1].offsets[self._transition[edges]]
         for stage in stages:
-            last_isi = ((isi - stage.isi_mean) / stage.isi_rms).clip(
-                -stage.isi_limit, stage.isi_limit
-            )
-            isi, asymmetry = np.zeros(index.size), stage.offsets[self._transition[edges]]
+            last_isi = isi
+            if any(term.power for term, _ in stage.terms):
+                last_isi = (isi - stage.isi_mean) * (1 / stage.isi_rms)
+                last_isi.clip(-stage.isi_limit, stage.isi_limit, out=last_isi)
+            isi *= stage.gain
             for term, weights in stage.terms:
-                _sum_neighbours(self._means(term.window), index, term.lags, weights, contribution)
-                contribution *= self._term_factor(term, last_isi, edges)
-                if term.asymmetric:
-                    asymmetry += contribution
-                else:
-                    isi += contribution
-        count = np.count_nonzero(stage.offsets) + sum(weights.size for _, weights in stage.terms)
-        return DdjEstimate(isi + asymmetry, isi, int(count))
+                if term.asymmetric and stage is not stages[-1]:
+                    continue
+                source, taps = values, weights
+                if term.is_slow:  # a mean is the difference of two running sums, over its length
+                    source = sums = np.cumsum(values) if sums is None else sums
+                    isi -= (weights @ self._slow_offsets) * inverse_step
+                    taps = np.diff(weights / np.diff(term.lags), prepend=0, append=0)
+                factor, out = (
+                    term.factor(inverse_step, last_isi),
+                    asymmetry if term.asymmetric else isi,
+                )
+                add_neighbours(source, index, term.lags, taps, factor, out)
+        return isi, asymmetry
+
+    def _history(self, edges: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the symbols that can move these edges, and the index of each edge in them."""
+        symbols = self.edge_symbols[edges]
+        values = self._values[symbols[0] : symbols[-1] + 1 + MAX_LAG + LOOKAHEAD]
+        return values, np.add(symbols, MAX_LAG - symbols[0], dtype=np.int64)
+
+    @cached_property
+    def _slow_offsets(self) -> np.ndarray:
+        """What is taken off each slow mean, so that it does not pass for duty-cycle distortion.
+
+        Where the threshold's fit does not reach, the threshold already holds the mean of the tail.
+        """
+        offsets = [means.mean() for means in self._symbols_of(SLOW_TERM)]
+        return np.where(SLOW_TERM.lags[1:] > self._threshold_reach, offsets, 0)
+
+    def _symbols_of(self, term: DdjTerm) -> Iterator[np.ndarray]:
+        """Yield the symbol, or the slow mean, of each of the term's lags at the fitted edges."""
+        values, index = self._history(self.fitted_edges)
+        source, start = np.cumsum(values) if term.is_slow else values, index - MAX_LAG
+        at_lags = (source[MAX_LAG - lag :].take(start) for lag in term.lags.tolist())
+        if not term.is_slow:
+            return at_lags
+        pairs = zip(pairwise(at_lags), np.diff(term.lags).tolist(), strict=True)
+        return ((near - far) / length for (near, far), length in pairs)
 
     def average_pattern(self, tie: np.ndarray) -> DdjEstimate:
         """Return the mean `tie` of each edge over the repeats of the pattern."""
@@ -273,75 +291,61 @@ class DdjModel:
         means = np.bincount(transition, shift) / np.bincount(transition).clip(1)
         return float(np.std(shift - means[transition]))
 
-    def _fit_stages(
-        self, tie: np.ndarray, lags: np.ndarray, curvature_stages: int
-    ) -> list[DdjStage]:
-        """Fit the linear stage and, if that finds any ISI, the stages for curvature."""
-        stages = [self._fit_stage(tie, lags, np.zeros(0), [])]
-        if stages[0].terms:
-            for _ in range(curvature_stages):
-                last_isi = self.predict(stages, self.fitted_edges).isi
-                stages.append(self._fit_stage(tie, lags, last_isi, CURVATURE_TERMS))
-        return stages
-
     def _fit_stage(
         self, tie: np.ndarray, lags: np.ndarray, last_isi: np.ndarray, curved: list[DdjTerm]
     ) -> DdjStage:
-        terms, mean, rms = [DdjTerm(lags)], 0.0, 1.0
+        # In a pattern the slow means hardly change, and its own means hold what they would.
+        terms = [DdjTerm(lags)] if self.pattern_length else [DdjTerm(lags), SLOW_TERM]
+        transition = self._transition[self.fitted_edges]
+        present = np.flatnonzero(np.bincount(transition))
+        mean, rms = 0.0, 1.0
         if last_isi.any():
             terms += curved
             mean, rms = last_isi.mean(), max(last_isi.std(), MIN_SHIFT_RMS)
-            last_isi = (last_isi - mean) / rms
-        transition, index = self._transition[self.fitted_edges], self._index[self.fitted_edges]
-        present = np.flatnonzero(np.bincount(transition))
 
-        # One row for the offset of each transition that is present, then one for each term's lag.
-        row_ends = np.cumsum([present.size, *(term.lags.size for term in terms)])
+        # A row for the offset of each transition that is present, one for the last ISI, and those
+        # of the terms. Without that ISI, its powers would stand in for it and flatten its peaks.
+        row_ends = np.cumsum([present.size, 1, *(term.size for term in terms)])
         rows = np.empty((row_ends[-1], transition.size))
         rows[: present.size] = transition == present[:, None]
-        for term, first_row in zip(terms, row_ends[:-1], strict=True):
-            factor = self._term_factor(term, last_isi, self.fitted_edges)
-            for row, lag in enumerate(term.lags, first_row):
-                np.multiply(self._means(term.window).take(index - lag), factor, out=rows[row])
+        rows[present.size] = last_isi if last_isi.size else 0
+        last_isi = (last_isi - mean) / rms
+        inverse_step = 1 / self._steps[self.fitted_edges]
+        for term, own in zip(terms, np.split(rows, row_ends[1:-1])[1:], strict=True):
+            for row, symbols in zip(own, self._symbols_of(term), strict=True):
+                row[:] = symbols
+            if term.is_slow:
+                own -= self._slow_offsets[:, None]
+            own *= term.factor(inverse_step, last_isi)
+        tails = np.hstack([term.tail_shapes() for term in terms])
+        tails = np.pad(tails, ((0, 0), (row_ends[1], 0)))
 
-        solution = fit_stepwise(rows, tie[self.fitted_edges], forced=present.size)
+        solution = fit_stepwise(rows, tie[self.fitted_edges], forced=row_ends[1], blends=tails)
+        fitted = int(np.count_nonzero(solution[row_ends[1] :]))
+        solution = solution[: len(rows)] + solution[len(rows) :] @ tails
         offsets = np.zeros(self._transition_count)
-        offsets[present], *term_weights = np.split(solution, row_ends[:-1])
+        offsets[present], (gain,), *term_weights = np.split(solution, row_ends[:-1])
         significant = [
-            (term._replace(lags=term.lags[weights != 0]), weights[weights != 0])
+            (term, weights)
+            if term.is_slow
+            else (term._replace(lags=term.lags[weights != 0]), weights[weights != 0])
             for term, weights in zip(terms, term_weights, strict=True)
             if weights.any()
         ]
         limit = MAX_EXTRAPOLATION * np.abs(last_isi).max(initial=0)
-        return DdjStage(offsets, significant, mean, rms, limit)
+        return DdjStage(offsets, gain, significant, fitted, mean, rms, limit)
 
-    def _means(self, window: int) -> np.ndarray:
-        """Return the mean of each symbol and those before it, `window` in all."""
-        if window not in self._means_by_window:
-            sums = np.cumsum(np.pad(self._values, (window, 0)), dtype=float)
-            means = (sums[window:] - sums[:-window]) / window
-            self._means_by_window[window] = means.astype(self._values.dtype)
-        return self._means_by_window[window]
+    def _find_far_lags(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return the far lags at which the symbols correlate with `residual`, strongest first.
 
-    def _term_factor(self, term: DdjTerm, last_isi: np.ndarray, edges: slice) -> np.ndarray:
-        """Return what multiplies the term's symbols at each edge."""
-        factor = self._inverse_step[edges]
-        factor = np.abs(factor) if term.asymmetric else factor
-        for _ in range(term.power):
-            factor = factor * last_isi
-        return factor
-
-    def _find_far_lags(self, residual: np.ndarray) -> np.ndarray:
-        """Return the lags beyond the near ones at which the symbols correlate with `residual`."""
-        index = self._index[self.fitted_edges]
-        signed = residual * self._inverse_step[self.fitted_edges]
-        values = self._values[index[0] - MAX_LAG : index[-1] + 1]
-        size = fft.next_fast_len(values.size, real=True)
-        impulses = np.bincount(index - index[0] + MAX_LAG, signed - signed.mean())
-        correlation = fft.irfft(fft.rfft(impulses, size) * fft.rfft(values, size).conj(), size)
+        Also return whether any of them would enter the model by itself.
+        """
+        values, index = self._history(self.fitted_edges)
+        values = values[:-LOOKAHEAD]
+        signed = residual / self._steps[self.fitted_edges]
         stop = min(self.pattern_length or MAX_LAG, index.size // 2, MAX_LAG)
         lags = np.arange(NEAR_LAGS.max() + 1, stop)
-        score = correlation[lags] ** 2 / max(signed @ signed * values.var(), _TINY)
-        score /= np.where(lags < TAIL_LAGS, TAIL_SCORE, REFLECTION_SCORE)
-        count = min(np.count_nonzero(score > 1), MAX_FAR_LAGS)
-        return np.sort(lags[np.argsort(-score)[:count]])
+        score = lag_scores(values, index, signed)[lags]
+        excess = score / np.where(lags < TAIL_LAGS, TAIL_SCORE, REFLECTION_SCORE)
+        found = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), MAX_FAR_LAGS)]
+        return lags[found], bool((score[found] > F_TO_ENTER).any())

@@ -168,7 +168,7 @@ def _split_figures(
     settling_edges = int(np.searchsorted(record.edge_symbols, record.settling_symbols))
     skipped = min(settling_edges, record.tie.size // SKIPPED_EDGES_DIVISOR)
     model = DdjModel(record.edge_symbols[skipped:], record.symbols, record.levels, pattern_length)
-    if record.active is not None and np.isfinite(record.idle_amplitude):
+    if record.active is not None:
         model.set_idle_level(~record.active, record.idle_amplitude)
     wander = ClockWander(record, model, skipped, clock, axis.step)
     clock_tie = wander.from_other_edges()
@@ -193,7 +193,7 @@ def _split_figures(
         "pattern_length": pattern_length,
         "eoj": _even_odd_jitter(without_isi, edge_symbols, rising) * ui,
         **_ddj_figures(parts, rising, ui),
-        **_pj_figures(parts, ui),
+        **_pj_figures(parts, ui, wander.time_base.step_length if wander.time_base else 1.0),
         **total_jitter_figures(record, parts, first_split, axis, settings),
     }
     if record.unclear_symbols:
@@ -214,12 +214,13 @@ def _ddj_figures(parts: JitterComponents, rising: np.ndarray, ui: float) -> Poin
     }
 
 
-def _pj_figures(parts: JitterComponents, ui: float) -> PointResult:
+def _pj_figures(parts: JitterComponents, ui: float, step_length: float) -> PointResult:
     tones = sorted(parts.tones, key=lambda tone: -abs(tone.amplitude))
     return {
         "pj": np.ptp(parts.pj) * ui,
         "tone_pj": np.array([2 * abs(tone.amplitude) for tone in tones]) * ui,
-        "tone_frequency": np.array([tone.frequency for tone in tones]) / ui,
+        "tone_frequency": np.array([t.frequency / step_length**t.is_steady_in_time for t in tones])
+        / ui,
     }
 
 

@@ -3,15 +3,16 @@
 Peaks of the spectrum give first guesses. Each tone is then fitted to the edges themselves by the
 Gauss-Newton method, so neither the gaps between edges nor the spacing of the FFT's bins affects the
 result. Amplitudes are in UI and frequencies in cycles per symbol; one bin is one cycle per record.
+
+If the rate changes, both time bases of `phasors` are searched, and each tone takes the better one.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from sdla_xr.core.jit import kernel
+from sdla_xr.measure.jitter.phasors import TimeBase
 from sdla_xr.measure.jitter.spectrum import TieSpectrum
 
 # The length of the result's `tone` dimension. Any further tones count as BUJ.
@@ -50,59 +51,18 @@ MAX_STEP_TRIES, STEP_DIVISOR = 4, 3
 SINGULAR_RATIO = 1e-7
 # The residual's rms is estimated from about this many edges, which is good to 1 %.
 RMS_EDGES = 4096
-# A phasor is the product of entries from two short tables, which is faster than exp().
-_TABLE_SIZE = 1024
-
-
-@kernel(fastmath=True)
-def _phasor_sums(
-    edge_symbols: np.ndarray,
-    residual: np.ndarray,
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    time_scale: float,
-) -> tuple[Any, ...]:
-    """Sum, over the edges, the products of the phasor z, the time t and the residual r.
-
-    The order is z, t z, t² z; z², t z², t² z²; r z, r t z; r, r t.
-    """
-    z0 = z1 = z2 = zz0 = zz1 = zz2 = rz0 = rz1 = 0j
-    r0 = r1 = 0.0
-    for i in range(edge_symbols.size):
-        n, r = np.uint64(edge_symbols[i]), residual[i]
-        z = fine[n % np.uint64(_TABLE_SIZE)] * coarse[n // np.uint64(_TABLE_SIZE)]
-        t, zz = edge_symbols[i] * time_scale - 1, z * z
-        # Written by parts, as numba would turn the real factor into a complex one.
-        tz, tzz = complex(t * z.real, t * z.imag), complex(t * zz.real, t * zz.imag)
-        z0 += z
-        z1 += tz
-        z2 += complex(t * tz.real, t * tz.imag)
-        zz0 += zz
-        zz1 += tzz
-        zz2 += complex(t * tzz.real, t * tzz.imag)
-        rz0 += complex(r * z.real, r * z.imag)
-        rz1 += complex(r * tz.real, r * tz.imag)
-        r0 += r
-        r1 += r * t
-    return z0, z1, z2, zz0, zz1, zz2, rz0, rz1, r0, r1
-
-
-@kernel(fastmath=True)
-def _add_phasor(
-    edge_symbols: np.ndarray, out: np.ndarray, fine: np.ndarray, coarse: np.ndarray
-) -> None:
-    """Add the real part of the phasor at each edge to `out`."""
-    for i in range(edge_symbols.size):
-        n = np.uint64(edge_symbols[i])
-        out[i] += (fine[n % np.uint64(_TABLE_SIZE)] * coarse[n // np.uint64(_TABLE_SIZE)]).real
 
 
 @dataclass
 class PjTone:
-    """Re(`amplitude` exp(2 pi j `frequency` n)), with symbol n counted from the record's middle."""
+    """Re(`amplitude` exp(2 pi j `frequency` n)), with symbol n counted from the record's middle.
+
+    If the tone `is_steady_in_time`, n counts the steps of the clock's time base instead.
+    """
 
     frequency: float
     amplitude: complex = 0j
+    is_steady_in_time: bool = False
 
 
 class PjModel:
@@ -110,17 +70,26 @@ class PjModel:
 
     A straight line is fitted with the tones, because a constant clock has removed one from any slow
     tone. With a `pattern_length`, so is the mean of each edge of the pattern, because those means
-    take up part of any tone near a harmonic of the pattern.
+    take up part of any tone near a harmonic of the pattern. `clock_times` is a second time base.
 
     Methods that take a `residual`, the TIE less all that is fitted, update it in place.
     """
 
-    def __init__(self, edge_symbols: np.ndarray, pattern_length: int, min_amplitude: float) -> None:
+    def __init__(
+        self,
+        edge_symbols: np.ndarray,
+        pattern_length: int,
+        min_amplitude: float,
+        clock_times: TimeBase | None = None,
+    ) -> None:
         self.tones: list[PjTone] = []
         self._edge_symbols, self._pattern_length = edge_symbols, pattern_length
         self._min_amplitude = max(min_amplitude, MIN_TONE_AMPLITUDE)
         self.spectrum = TieSpectrum(edge_symbols)
         self._span = self.spectrum.span
+        # Each by `is_steady_in_time`.
+        self._time_bases = [TimeBase(edge_symbols), *filter(None, [clock_times])]
+        self._spectra = [self.spectrum, *(TieSpectrum(t.steps) for t in self._time_bases[1:])]
         self._time = time = self.spectrum.time
         self._time_sums = time.size, time.sum(), np.einsum("i,i", time, time)
         self._line = np.zeros(2)
@@ -130,7 +99,10 @@ class PjModel:
 
     def predict(self) -> np.ndarray:
         """Return all that is fitted at each edge: the tones and the straight line."""
-        return self.sum_tones(self.tones) + (self._line[0] + self._line[1] * self._time)
+        total = self.sum_tones(self.tones)
+        if self._line.any():
+            total += self._line[0] + self._line[1] * self._time
+        return total
 
     def periodic_jitter(self, tones: list[PjTone]) -> np.ndarray:
         """Return `tones` at each edge: of one slower than the record, only the curvature."""
@@ -147,7 +119,8 @@ class PjModel:
         if old_count == MAX_TONES:
             return False
         min_amplitude = max(min_amplitude, self._min_amplitude)
-        peaks = self.spectrum.find_peaks(residual, min_amplitude, MAX_PEAKS)
+        found = (each.find_peaks(residual, min_amplitude, MAX_PEAKS) for each in self._spectra)
+        peaks = sorted((peak for each in found for peak in each), key=lambda peak: -peak[1])
         for frequency, height in peaks:
             is_weak = len(self.tones) > old_count and height < peaks[0][1] / MAX_PEAK_RATIO
             if is_weak or len(self.tones) == MAX_TONES or images == MAX_IMAGES:
@@ -155,6 +128,7 @@ class PjModel:
             tone = PjTone(float(self._nearest_resolvable(frequency)))
             if self._tones_near(tone, bins=0.5):
                 continue
+            tone.is_steady_in_time = self._fits_better_in_time(tone.frequency, residual)
             # At half the symbol rate, the spectrum shows twice the true amplitude.
             expected = height if tone.frequency < 0.5 else height / 2
             if self._improve(tone, residual, MIN_FITTED_SHARE * expected):
@@ -164,6 +138,13 @@ class PjModel:
             else:
                 images += 1
         return len(self.tones) > old_count
+
+    def _fits_better_in_time(self, frequency: float, residual: np.ndarray) -> bool:
+        if len(self._time_bases) == 1:
+            return False
+        steps = (self._solve_step(PjTone(frequency, 0j, each), residual) for each in (False, True))
+        in_symbols, in_time = (gain for _, gain in steps)
+        return in_time > in_symbols
 
     def refit(self, residual: np.ndarray, tones: list[PjTone]) -> None:
         """Improve these of the model's `tones` in turn, until none of them moves."""
@@ -175,10 +156,12 @@ class PjModel:
 
     def drop_weak_tones(self, residual: np.ndarray) -> None:
         """Return to `residual` the tones that refitting has shrunk into the noise."""
+        if not self.tones:
+            return
         significant = MIN_TONE_SIGNIFICANCE * residual.std() / np.sqrt(residual.size)
         limit = max(significant, self._min_amplitude / 2)
         for tone in [tone for tone in self.tones if abs(tone.amplitude) < limit]:
-            self._add_tone(residual, tone.frequency, tone.amplitude)
+            self._add_tone(residual, tone)
             self.tones.remove(tone)
 
     def _improve(self, tone: PjTone, residual: np.ndarray, min_amplitude: float = 0.0) -> float:
@@ -186,7 +169,7 @@ class PjModel:
 
         No step is taken that would leave the tone below `min_amplitude`.
         """
-        step = self._solve_step(tone, residual)
+        step, _ = self._solve_step(tone, residual)
         if abs(tone.amplitude + complex(step[0], step[1])) < min_amplitude:
             return 0.0
         if tone.amplitude:  # the linear model holds up to about one radian at the record's ends
@@ -208,18 +191,19 @@ class PjModel:
             step /= STEP_DIVISOR
         return 0.0
 
-    def _solve_step(self, tone: PjTone, residual: np.ndarray) -> np.ndarray:
-        """Return five least-squares changes, in UI.
+    def _solve_step(self, tone: PjTone, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return five least-squares changes in UI, and by how much they lower the squared error.
 
         They are of the amplitude's real and imaginary parts, of the line's offset and slope, and of
         the frequency, given as the tone's movement at the end of the record.
         """
-        gram, projections = self._normal_equations(tone.frequency, residual)
+        gram, projections = self._normal_equations(tone, residual)
         basis = np.zeros((6, 5))
         basis[[0, 1, 4, 5], [0, 1, 2, 3]] = 1
         if amplitude := tone.amplitude:  # a change of frequency adds j t times the phasor
             basis[2:4, 4] = -amplitude.imag / abs(amplitude), amplitude.real / abs(amplitude)
-        return np.linalg.lstsq(basis.T @ gram @ basis, basis.T @ projections, SINGULAR_RATIO)[0]
+        step = np.linalg.lstsq(basis.T @ gram @ basis, basis.T @ projections, SINGULAR_RATIO)[0]
+        return step, float(step @ basis.T @ projections)
 
     def _try_step(
         self, tone: PjTone, step: np.ndarray, residual: np.ndarray
@@ -227,11 +211,11 @@ class PjModel:
         """Return the tone and the residual as they would be after `step`."""
         trial, frequency = residual - (step[2] + step[3] * self._time), tone.frequency
         if tone.amplitude:
-            self._add_tone(trial, tone.frequency, tone.amplitude)
+            self._add_tone(trial, tone)
             frequency += step[4] / abs(tone.amplitude) / (np.pi * self._span)
         frequency = self._nearest_resolvable(frequency)
         amplitude = tone.amplitude + complex(step[0], step[1])
-        self._add_tone(trial, frequency, -amplitude)
+        self._add_tone(trial, PjTone(frequency, -amplitude, tone.is_steady_in_time))
         if self._pattern_length:
             # Refit the pattern's means if the tone leaks over 1 % of the residual's rms into them.
             reach = LEAKAGE_BINS * abs(amplitude) / self._rms(trial)
@@ -241,11 +225,10 @@ class PjModel:
         return PjTone(frequency, amplitude), trial
 
     def _normal_equations(
-        self, frequency: float, residual: np.ndarray
+        self, tone: PjTone, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal equations of the regressors cos, -sin, t cos, -t sin, 1 and t."""
-        tables = self._phasor_tables(frequency)
-        sums = _phasor_sums(self._edge_symbols, residual, *tables, 2 / self._span)
+        sums = self._time_bases[tone.is_steady_in_time].sums(tone.frequency, self._time, residual)
         z, zz, rz = np.conj(sums[:3]), np.conj(sums[3:6]), np.conj(sums[6:8])
         gram = np.empty((6, 6))
         for a, b in np.ndindex(2, 2):  # the powers of t in the row and in the column
@@ -256,8 +239,8 @@ class PjModel:
             gram[rows, 4 + b] = gram[4 + b, rows] = single.real, single.imag
             gram[4 + a, 4 + b] = plain
         if self._pattern_length:
-            gram = self._remove_pattern_means(gram, frequency)
-        return gram, np.array([rz[0].real, rz[0].imag, rz[1].real, rz[1].imag, *sums[8:]])
+            gram = self._remove_pattern_means(gram, tone.frequency)
+        return gram, np.r_[rz, sums[8]].view(float)
 
     def _remove_pattern_means(self, gram: np.ndarray, frequency: float) -> np.ndarray:
         """Return `gram` without the part of the tone that the pattern's means take up."""
@@ -291,19 +274,22 @@ class PjModel:
     def _rms(self, residual: np.ndarray) -> float:
         return max(float(residual[:: residual.size // RMS_EDGES + 1].std()), self._min_amplitude)
 
-    def _phasor_tables(
-        self, frequency: float, amplitude: complex = 1
-    ) -> tuple[np.ndarray, np.ndarray]:
-        per_symbol = 2j * np.pi * frequency
-        coarse = np.arange(0, self._span + 1, _TABLE_SIZE) - self._span / 2
-        return np.exp(per_symbol * np.arange(_TABLE_SIZE)), amplitude * np.exp(per_symbol * coarse)
+    def _add_tone(self, out: np.ndarray, tone: PjTone) -> None:
+        self._time_bases[tone.is_steady_in_time].add_tone(out, tone.frequency, tone.amplitude)
 
-    def _add_tone(self, out: np.ndarray, frequency: float, amplitude: complex) -> None:
-        _add_phasor(self._edge_symbols, out, *self._phasor_tables(frequency, amplitude))
+    def tones_at(self, symbols: np.ndarray) -> np.ndarray:
+        """Return the sum of the tones at the start of any `symbols`, also those without an edge."""
+        total = np.zeros(symbols.size)
+        for tone in self.tones:
+            base = self._time_bases[tone.is_steady_in_time]
+            steps = (base.ticks - base.ticks[-1] / 2) / base.ticks_per_step
+            steps = symbols + np.interp(symbols, self._edge_symbols, steps - self._edge_symbols)
+            total += (tone.amplitude * np.exp(2j * np.pi * tone.frequency * steps)).real
+        return total
 
     def sum_tones(self, tones: list[PjTone]) -> np.ndarray:
         """Return the sum of these tones at each edge."""
         total = np.zeros(self._edge_symbols.size)
         for tone in tones:
-            self._add_tone(total, tone.frequency, tone.amplitude)
+            self._add_tone(total, tone)
         return total

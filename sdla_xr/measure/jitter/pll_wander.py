@@ -7,7 +7,9 @@ import numpy as np
 
 from sdla_xr.cdr.pll import fit_clock
 from sdla_xr.cdr.settings import ClockSettings
-from sdla_xr.measure.jitter.ddj import LOOKAHEAD, DdjModel, DdjStage
+from sdla_xr.measure.jitter.ddj import LOOKAHEAD, DdjModel
+from sdla_xr.measure.jitter.ddj_terms import DdjStage
+from sdla_xr.measure.jitter.phasors import clock_time_base
 from sdla_xr.measure.jitter.regression import fit_stepwise
 from sdla_xr.measure.jitter.tie import TieRecord
 
@@ -28,6 +30,7 @@ class ClockWander:
 
     A constant clock has none. For a PLL of this package it is computed, with the loop as a linear
     filter. An explicit clock may come from a loop that is not known, so there it `is_fitted`.
+    `time_base` has the clock's times at the edges, if its rate changes.
     """
 
     def __init__(
@@ -41,6 +44,8 @@ class ClockWander:
         self.is_fitted = clock.method == "explicit"
         self._record, self._model, self._skipped = record, model, skipped
         self._clock, self._sample_interval = clock, sample_interval
+        kept = record.positions[skipped:], record.tie[skipped:]
+        self.time_base = clock_time_base(model.edge_symbols, *kept, record.ui)
         # The loop has also followed the DDJ of the skipped edges.
         symbols = record.symbols[: record.edge_symbols[skipped] + LOOKAHEAD]
         self._skipped_model = DdjModel(record.edge_symbols[:skipped], symbols, record.levels, 0)

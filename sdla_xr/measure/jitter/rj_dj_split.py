@@ -69,7 +69,9 @@ class _DdjAndPjFit:
     def __init__(self, tie: np.ndarray, model: DdjModel, clock: ClockWander) -> None:
         self._tie, self._model, self._clock = tie, model, clock
         from_first_edge = model.edge_symbols - model.edge_symbols[0]
-        self.pj_model = PjModel(from_first_edge, model.pattern_length, MIN_TONE_SHARE * tie.std())
+        self.pj_model = PjModel(
+            from_first_edge, model.pattern_length, MIN_TONE_SHARE * tie.std(), clock.time_base
+        )
         self.pj = self.wander = np.zeros(tie.size)
         # The variance of the jitter that was still in the TIE when the DDJ was last fitted.
         self._disturbance = 0.0
