@@ -12,20 +12,13 @@ from sdla_xr.core.diagnostics import choice_attrs, read_choices
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.io.archive import VERSION_ATTRS
 from sdla_xr.io.files import user_path
-from sdla_xr.link.com_rows import channel_rows, sweep_points
+from sdla_xr.link.com_rows import CHANNEL_FIGURES, channel_rows, sweep_points
 from sdla_xr.standards.com.api import com
 from sdla_xr.standards.crosstalk_noise import icn, ild
 from sdla_xr.standards.erl import erl
 from sdla_xr.standards.parameters.load import is_parameter_file, load_parameters, merge_tables
 from sdla_xr.standards.parameters.tables import ComParameters
 
-# The reported variables of each group, with their headings.
-_FIGURES = {
-    "com": {"com": "COM", "a_s": "A_s", "a_ni": "A_ni", "vec": "VEC", "insertion_loss": "loss"},
-    "erl": {"erl": "ERL"},
-    "icn": {"icn": "ICN"},
-    "ild": {"fom_ild": "FOM_ILD"},
-}
 # With more results than this, each one's equalizer and budget are left to the archive.
 MAX_DETAILED = 4
 
@@ -67,7 +60,7 @@ def channel_figures(
 def figure_rows(result: xr.DataTree) -> list[Row]:
     """Return a row for each figure at each sweep point, in the form of `sdla-xr run`."""
     rows = []
-    for group, names in _FIGURES.items():
+    for group, names in CHANNEL_FIGURES.items():
         if group in result.children:
             rows += channel_rows(result[group].to_dataset(), names)
     return rows
@@ -91,8 +84,12 @@ def _cell(row: Row) -> str:
 def show_figures(result: xr.DataTree, rows: list[Row]) -> None:
     """Print the tables of figures, the equalizer and budget of a few results, and the verdict."""
     title = result.attrs["title"] or "Channel operating margin"
-    _show_rows(rows, _FIGURES["com"], title)
-    _show_rows(rows, _FIGURES["erl"] | _FIGURES["icn"] | _FIGURES["ild"], "Without packages")
+    _show_rows(rows, CHANNEL_FIGURES["com"], title)
+    _show_rows(
+        rows,
+        CHANNEL_FIGURES["erl"] | CHANNEL_FIGURES["icn"] | CHANNEL_FIGURES["ild"],
+        "Without packages",
+    )
     margins = result["com"].to_dataset()
     if margins["com"].size <= MAX_DETAILED:
         for labels, point in sweep_points(margins, "com"):

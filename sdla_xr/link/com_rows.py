@@ -8,6 +8,14 @@ import xarray as xr
 
 from sdla_xr.link.config.com_table import COM
 
+# The reported variables of each group, with their headings.
+CHANNEL_FIGURES = {
+    "com": {"com": "COM", "a_s": "A_s", "a_ni": "A_ni", "vec": "VEC", "insertion_loss": "loss"},
+    "erl": {"erl": "ERL"},
+    "icn": {"icn": "ICN"},
+    "ild": {"fom_ild": "FOM_ILD"},
+}
+
 
 def sweep_points(data: xr.Dataset, name: str) -> list[tuple[dict[str, Any], xr.Dataset]]:
     """Return the labels and the data at each point of the variable `name`."""

@@ -107,9 +107,11 @@ class DiagramBuilder:
 
     @property
     def has_measured_path(self) -> bool:
-        """Whether anything is measured, which is not so for a synthetic source alone."""
+        """Whether anything is measured: not with only a source, COM or a statistical eye."""
         has_own = self.tables.get("deembed") or "scope.in" in self.planes.values()
-        return bool(has_own) or "source" not in self.tables
+        needs_none = self.tables.keys() & {"com", "statistical_eye"}
+        simulates = "source" in self.tables or (needs_none and "acquisition" not in self.tables)
+        return bool(has_own) or not simulates
 
     def _point(self, name: str) -> DiagramItem:
         return {"kind": "point", "name": name}

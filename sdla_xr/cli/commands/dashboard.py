@@ -23,6 +23,9 @@ MembersOption = Annotated[int, Option(help="The most sweep points that -o plots.
 
 def dashboard(
     source: Annotated[Path, Argument(help="An archive, or a link file to change as you look.")],
+    after: Annotated[
+        Path | None, Argument(help="A second one, to compare: the first is then the one before.")
+    ] = None,
     output: OutputOption = None,
     port: PortOption = 0,
     browser: BrowserOption = True,
@@ -33,11 +36,12 @@ def dashboard(
 ) -> None:
     """Show a link or its result in a browser.
 
-    The page has the test points, eyes, filters and blocks.
+    The page has the test points, eyes, filters and blocks. Given two results, it compares them.
     """
     from sdla_xr.viz.dashboard import dashboard as make_dashboard
 
-    save_or_serve(make_dashboard(source, allow_ami=allow_ami), output, port, browser, members)
+    board = make_dashboard(after or source, allow_ami=allow_ami, reference=after and source)
+    save_or_serve(board, output, port, browser, members)
 
 
 def save_or_serve(

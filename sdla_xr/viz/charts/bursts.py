@@ -16,7 +16,7 @@ _KINDS = {"": ("burst", PALETTE[0]), "write": ("write", PALETTE[0]), "read": ("r
 _MAX_DOTS = 4000
 
 
-def _boxes(bursts: xr.Dataset, bottom: float, tops: np.ndarray) -> list[ChartTrace]:
+def burst_boxes(bursts: xr.Dataset, bottom: float, tops: np.ndarray) -> list[ChartTrace]:
     """Return a box around each burst, as one trace for each direction."""
     traces = []
     for direction, (label, colour) in _KINDS.items():
@@ -35,11 +35,12 @@ def bursts_chart(bursts: xr.Dataset) -> Chart:
     bursts = bursts.compute()
     note = f"{int(bursts['burst_count'])} bursts"
     if "v" not in bursts:
-        return Chart("Bursts", TIME, _LENGTH, _boxes(bursts, 0, bursts["length"].values), note=note)
+        boxes = burst_boxes(bursts, 0, bursts["length"].values)
+        return Chart("Bursts", TIME, _LENGTH, boxes, note=note)
     (wave,) = WaveformTraces(bursts["v"]).traces()
     wave.label, wave.colour = "", GUIDE
     low, high = extent([wave.y])
-    boxes = _boxes(bursts, low, np.full(bursts.sizes["burst"], high))
+    boxes = burst_boxes(bursts, low, np.full(bursts.sizes["burst"], high))
     return Chart("Bursts", TIME, VOLTS, [wave, *boxes], note=note)
 
 

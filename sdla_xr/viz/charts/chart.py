@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -63,9 +64,10 @@ class ChartTrace:
     colour: str = ""  # empty for any colour
     style: TraceStyle = "line"
     readings: dict[ChartAxis, np.ndarray] = field(default_factory=dict)
+    reduced: bool = False  # only some of the points, such as the peaks, stand for the data
 
 
-@dataclass
+@dataclass(eq=False)
 class ChartImage:
     """`values[row, column]` at the evenly spaced `y` and `x`, in logarithmic colours.
 
@@ -83,7 +85,7 @@ class ChartImage:
         dx, dy = ((a[-1] - a[0]) / (a.size - 1) / 2 for a in (self.x, self.y))
         return self.x[0] - dx, self.y[0] - dy, self.x[-1] + dx, self.y[-1] + dy
 
-    @property
+    @cached_property
     def colour_limits(self) -> Span:
         """The values of the first and the last colour. Smaller values get the first."""
         high = float(np.fmax.reduce(self.values, axis=None, initial=_MIN_IMAGE_PEAK))
@@ -118,6 +120,11 @@ class Chart:
         if has_stems:
             visible.append(np.zeros(1))
         return x, self.y.span or extent(visible, log=self.y.log)
+
+
+def category_axis(name: str, label: str, categories: Sequence[str]) -> ChartAxis:
+    """Return an axis that has these words at 1, 2 and so on."""
+    return ChartAxis(name, label, span=(0.5, len(categories) + 0.5), categories=tuple(categories))
 
 
 def extent(arrays: Sequence[np.ndarray], margin: float = _MARGIN, log: bool = False) -> Span:

@@ -1,10 +1,20 @@
-"""Charts of one COM result: the noise budget, the pulse responses and the distribution."""
+"""Charts of one COM result: the noise budget, pulse responses, distribution and gains."""
 
 import numpy as np
 import xarray as xr
 
-from sdla_xr.viz.charts.chart import VOLTS, Chart, ChartAxis, ChartTrace, extent
+from sdla_xr.viz.charts.chart import (
+    FREQUENCY,
+    MAGNITUDE,
+    VOLTS,
+    Chart,
+    ChartAxis,
+    ChartTrace,
+    category_axis,
+    extent,
+)
 from sdla_xr.viz.charts.style import GUIDE, LIMIT, palette_colour
+from sdla_xr.viz.charts.traces import decibel_span
 
 _UI = ChartAxis("ui", "Time from the sampling time", "UI")
 _NAMES = {"isi": "ISI"}
@@ -14,8 +24,13 @@ _PULSE_VIEW, _HEADROOM, _VIEW_DIVISOR, _FLOOR = (-4, 20), 1.15, 1e3, 1e-6
 _DEFAULT_DER = 1e-4
 
 
+def impairment_name(name: str) -> str:
+    """Return an impairment's label as it is written."""
+    return _NAMES.get(name, name)
+
+
 def _impairments(com: xr.Dataset) -> tuple[str, ...]:
-    return tuple(_NAMES.get(name, name) for name in com["impairment"].values.tolist())
+    return tuple(map(impairment_name, com["impairment"].values.tolist()))
 
 
 def _summary(com: xr.Dataset) -> str:
@@ -25,7 +40,7 @@ def _summary(com: xr.Dataset) -> str:
 def budget_chart(com: xr.Dataset) -> Chart:
     """Chart the COM that would be gained without each impairment."""
     names, cost = _impairments(com), com["budget"].values
-    x = ChartAxis("impairment", "Impairment", span=(0.5, len(names) + 0.5), categories=names)
+    x = category_axis("impairment", "Impairment", names)
     y = ChartAxis("budget", "COM lost", "dB", span=(0, _HEADROOM * extent([cost], 0)[1]))
     shown = np.where(np.isfinite(cost), cost, np.nan)
     stems = ChartTrace(np.arange(1.0, len(names) + 1), shown, "", palette_colour(0), "stems")
@@ -62,3 +77,13 @@ def distribution_chart(com: xr.Dataset) -> Chart:
         at = np.full(2, -com[name].item() * VOLTS.scale)
         traces.append(ChartTrace(at, np.array([der * _FLOOR, 1]), label, colour, "dashed"))
     return Chart("Noise and interference", VOLTS, y, traces, note=_summary(com))
+
+
+def gain_chart(com: xr.Dataset) -> Chart:
+    """Chart the gain of the channel, of each filter and equalizer, and of all together."""
+    f = com["frequency"].values * FREQUENCY.scale
+    traces = [
+        ChartTrace(f, gain.values, str(gain["stage"].item()), palette_colour(k))
+        for k, gain in enumerate(com["gain"].transpose("stage", "frequency"))
+    ]
+    return Chart("Gain of each stage", FREQUENCY, MAGNITUDE.with_span(decibel_span(traces)), traces)

@@ -37,7 +37,7 @@ def bathtub_chart(jitter: xr.Dataset) -> Chart:
         measured = jitter["bathtub_measured"]
         # A closed eye lacks edges, so its measured curve would show an opening that is not there.
         dots = make_traces(measured.where((measured > 0) & model.notnull()), phase, (x, y), "dots")
-        chart.traces += [replace(t, x=t.x[::2], y=t.y[::2]) for t in dots]
+        chart.traces += [replace(t, x=t.x[::2], y=t.y[::2], reduced=True) for t in dots]
         chart.note = "dots measured, lines modelled"
     return chart
 

@@ -40,7 +40,7 @@ def decimate_trace(trace: ChartTrace, points: int = SCREEN_POINTS, log: bool = F
         indices.append(np.append(peaks, size - 1)[np.searchsorted(peaks, starts)])
     keep = np.unique(np.concatenate(indices))
     readings = {axis: values[keep] for axis, values in trace.readings.items()}
-    return replace(trace, x=trace.x[keep], y=trace.y[keep], readings=readings)
+    return replace(trace, x=trace.x[keep], y=trace.y[keep], readings=readings, reduced=True)
 
 
 def decimate_around(
@@ -56,7 +56,7 @@ def decimate_around(
         for part, share in shares
     ]
     x, y = np.concatenate([p.x for p in parts]), np.concatenate([p.y for p in parts])
-    return replace(trace, x=x, y=y)
+    return replace(trace, x=x, y=y, reduced=any(part.reduced for part in parts))
 
 
 class PeakDetector:
@@ -78,13 +78,18 @@ class PeakDetector:
         lows, highs = zip(*(_block_extremes(p, p, _SUMMARY_BLOCK) for p in pieces), strict=True)
         return np.concatenate(lows, axis=-1), np.concatenate(highs, axis=-1)
 
+    def samples_in(self, span: Span | None) -> tuple[int, int]:
+        """Return the first sample that `span` needs, and the one after the last; at least two."""
+        start, step, size = self.axis
+        if span is None:
+            return 0, size
+        first = int(np.clip(np.floor((span[0] - start) / step), 0, size - 2))
+        return first, int(np.clip(np.ceil((span[1] - start) / step) + 1, first + 2, size))
+
     def read(self, span: Span | None, points: int = SCREEN_POINTS) -> tuple[np.ndarray, np.ndarray]:
         """Return seconds and volts over `span`; up to `points` samples are not reduced."""
-        start, step, size = self.axis
-        first, stop = 0, size
-        if span is not None:
-            first = int(np.clip(np.floor((span[0] - start) / step), 0, size - 2))
-            stop = int(np.clip(np.ceil((span[1] - start) / step) + 1, first + 2, size))
+        start, step, _ = self.axis
+        first, stop = self.samples_in(span)
         if stop - first <= points:
             return start + step * np.arange(first, stop), self._read(first, stop)
         width = math.ceil(2 * (stop - first) / points)

@@ -20,6 +20,8 @@ _TAP_AXES = {
     "ffe": ChartAxis("ffe", "FFE tap", "V/V"),
     "dfe": ChartAxis("dfe", "DFE tap", "mV", 1e3),
 }
+# COM's DFE taps are shares of the cursor, and not volts.
+_DFE_SHARE = ChartAxis("dfe_share", "DFE tap", "of the cursor")
 
 
 def equalizer_stages(receiver: xr.Dataset, variable: str = "history") -> list[str]:
@@ -42,6 +44,8 @@ def adaptation_chart(receiver: xr.Dataset, stage: str) -> Chart:
 def taps_chart(receiver: xr.Dataset, stage: str) -> Chart:
     """Chart the final taps of the "tx", the "ffe" or the "dfe"."""
     x, y = ChartAxis(f"{stage}_tap", "Position", "UI"), _TAP_AXES[stage]
+    if stage == "dfe" and "com" in receiver:
+        y = _DFE_SHARE
     receiver = receiver if x.name in receiver.dims else receiver.expand_dims(x.name)
     values = receiver[f"{stage}_taps"].reset_coords(drop=True)
     traces = make_traces(values, receiver[x.name], (x, y), "stems")

@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from sdla_xr.viz.charts.chart import TIME, VOLTS, Chart, ChartAxis, ChartTrace, extent
+from sdla_xr.viz.charts.chart import (
+    TIME,
+    VOLTS,
+    Chart,
+    ChartAxis,
+    ChartTrace,
+    category_axis,
+    extent,
+)
 from sdla_xr.viz.charts.style import GUIDE
 from sdla_xr.viz.charts.traces import active_span, assign_colours, make_traces, prefix_labels
 
@@ -25,6 +33,15 @@ def output_jitter_chart(jitter: xr.Dataset) -> Chart:
     traces = _measured(make_traces(shares, times, (x, y), "steps"))
     traces = [replace(t, y=t.y / (t.x[1] - t.x[0] or 1)) for t in traces]
     return Chart("Jitter of the twelve edges", x, y, traces)
+
+
+def transition_jitter_chart(jitter: xr.Dataset) -> Chart:
+    """Chart the rms jitter of each of the twelve edges, for one capture."""
+    x = category_axis("transition", "Transition", [*map(str, jitter["transition"].values)])
+    y = ChartAxis("jrms", "Jitter, rms", "ps", 1e12)
+    values = jitter["transition_jrms"].values * y.scale
+    stems = ChartTrace(np.arange(1.0, values.size + 1), values, style="stems")
+    return Chart("Jitter of each edge", x, y, _measured([stems]))
 
 
 def tdecq_chart(result: xr.Dataset) -> Chart:

@@ -28,8 +28,10 @@ class WaveformTraces:
         seconds = span and (span[0] / TIME.scale, span[1] / TIME.scale)
         t, volts = self._peaks.read(seconds, points)
         millivolts = volts.astype(float) * VOLTS.scale
+        first, stop = self._peaks.samples_in(seconds)
+        reduced = stop - first > points
         return [
-            ChartTrace(t * TIME.scale, millivolts[*point.values()], label, colour)
+            ChartTrace(t * TIME.scale, millivolts[*point.values()], label, colour, reduced=reduced)
             for point, label, colour in self._points
         ]
 

@@ -10,6 +10,12 @@ from sdla_xr.viz.charts.style import LIMIT, palette_colour
 _MAX_DOTS = 10_000
 # Errors are drawn in a row of their own, below the bytes.
 _ERROR_ROW, _BYTE_SPAN = -16.0, (-32.0, 270.0)
+_VARIABLES = ("data", "control", "wrong", "words", "errors", "reason")
+
+
+def from_link_names(data: xr.Dataset) -> xr.Dataset:
+    """Return a link's measurements with the names that `decode` gives to the words."""
+    return data.rename({f"code_{name}": name for name in _VARIABLES if f"code_{name}" in data})
 
 
 def words_chart(decoded: xr.Dataset) -> Chart:
@@ -24,10 +30,9 @@ def words_chart(decoded: xr.Dataset) -> Chart:
 
     def dots(shown: np.ndarray, heights: np.ndarray, label: str, colour: str) -> ChartTrace:
         places = np.flatnonzero(shown)
-        places = places[:: places.size // _MAX_DOTS + 1]
-        return ChartTrace(
-            places.astype(float), heights[places].astype(float), label, colour, "dots"
-        )
+        stride = places.size // _MAX_DOTS + 1
+        x, y = places[::stride].astype(float), heights[places[::stride]].astype(float)
+        return ChartTrace(x, y, label, colour, "dots", reduced=stride > 1)
 
     traces = [
         dots(~is_control & (values >= 0), values, "data", palette_colour(0)),

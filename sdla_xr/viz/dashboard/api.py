@@ -16,13 +16,15 @@ from sdla_xr.io.archive import read_archive
 from sdla_xr.io.files import PathLike, existing_file
 from sdla_xr.link import Link, stages
 from sdla_xr.viz.dashboard.link_editor import LinkEditor
-from sdla_xr.viz.dashboard.results import DashboardResults, as_result_tree
+from sdla_xr.viz.dashboard.results import DashboardResults, Reference, as_result_tree
 from sdla_xr.viz.dashboard.saved_page import write_page
 from sdla_xr.viz.dashboard.session import DashboardSession
 
 # A larger file stays on disk, and only what is in view is read.
 MAX_LOADED_BYTES = 2**28
 _HDF5_SIGNATURE = b"\x89HDF"
+
+DashboardSource = xr.DataTree | Data | Link | PathLike
 
 
 class Dashboard:
@@ -70,7 +72,8 @@ class Dashboard:
                 place=str(path),
             )
         check_numbers("members", members, finite=False, at_least=1)
-        write_page(self._session.title, self._session.results, path, members)
+        session = self._session
+        write_page(session.title, session.results, path, members, session.reference)
 
     def serve(
         self, *, port: int = 0, browser: bool = True, ready: Callable[[str], object] = print
@@ -157,11 +160,12 @@ def _open_file(path: Path) -> xr.DataTree | Link:
 
 
 def dashboard(
-    source: xr.DataTree | Data | Link | PathLike,
+    source: DashboardSource,
     *,
     wave: Data | None = None,
     allow_ami: bool = False,
     title: str | None = None,
+    reference: DashboardSource | None = None,
 ) -> Dashboard:
     """Make a dashboard of a link, its result, or one network or waveform.
 
@@ -176,6 +180,9 @@ def dashboard(
         Let the link run IBIS-AMI models, which are native code.
     title : str, optional
         The page's title. By default the file's name.
+    reference : xarray.DataTree, Link, str or os.PathLike, optional
+        The result "before", of any kind that `source` takes. The view "Compare" shows the two
+        together. If it is a link, it gets `wave` too.
 
     Returns
     -------
@@ -188,20 +195,30 @@ def dashboard(
     >>> sdla_xr.dashboard(net, title="fixture")
     <sdla_xr dashboard of fixture: .serve(), .save('page.html')>
     """
+    name, opened = _open_source(source, wave, allow_ami, title)
+    if wave is not None and not isinstance(opened, LinkEditor):
+        raise SdlaError(
+            "wave goes with a link; a finished result already has its waveforms",
+            code="argument.conflict",
+        )
+    session = DashboardSession(title or name, opened)
+    if reference is not None:
+        old_name, before = _open_source(reference, wave, allow_ami, title)
+        results = before.results if isinstance(before, LinkEditor) else before
+        session.reference = Reference(old_name, results)
+    return Dashboard(session)
+
+
+def _open_source(
+    source: DashboardSource, wave: Data | None, allow_ami: bool, title: str | None
+) -> tuple[str, DashboardResults | LinkEditor]:
+    """Return a name for the source, and its results; for a link, the editor that has them."""
     name = ""
     if isinstance(source, str | os.PathLike):
         path = existing_file(source)
         name, source = f"{path.resolve().parent.name}/{path.name}", _open_file(path)
     if isinstance(source, Link):
         name = name or Path(stages.file_name(source)).name or "link"
-        if wave is not None or not stages.validated_tables(source).runs_without_waveform:
-            return Dashboard(DashboardSession(title or name, LinkEditor(source, wave, allow_ami)))
-        source = source.run(allow_ami=allow_ami)  # the controls need a waveform
-    if wave is not None:
-        raise SdlaError(
-            "wave goes with a link; a finished result already has its waveforms",
-            code="argument.conflict",
-        )
+        return name, LinkEditor(source, wave, allow_ami)
     with located(name):
-        results = DashboardResults(as_result_tree(source, title or "data"))
-        return Dashboard(DashboardSession(title or name or "result", results))
+        return name or "result", DashboardResults(as_result_tree(source, title or "data"))

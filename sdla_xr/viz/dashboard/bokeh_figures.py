@@ -5,7 +5,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from sdla_xr.viz.charts.style import EYE_BACKGROUND, MASK, MASK_EDGE, colour_grades
+from sdla_xr.viz.charts.style import COLOUR_GRADES, EYE_BACKGROUND, MASK, MASK_EDGE, colour_grades
 
 _TEXT_COLOUR, _GRID_COLOUR = "#4a5565", "#e9edf2"
 
@@ -88,9 +88,11 @@ def page_script() -> str:
     constants = {
         "FIGURES": figures | {"categorical": figures["plain"]},
         "EYE_BACKGROUND": EYE_BACKGROUND,
-        "STYLE": _read_static("style.css"),
+        "STYLE": _read_static("style.css") + _read_static("views.css"),
+        "COLOUR_GRADES": COLOUR_GRADES,
     }
     head = "".join(f"const {name} = {json.dumps(value)};\n" for name, value in constants.items())
     return head + "".join(
-        _read_static(f"{name}.js") for name in ("dom", "chart", "controls", "app")
+        _read_static(f"{name}.js")
+        for name in ("dom", "export", "chart", "diagnostics", "controls", "app")
     )

@@ -51,7 +51,7 @@ def control_values(link: Link) -> dict[str, Any]:
 
 
 def control_groups(
-    link: Link, original: Link, filters: xr.Dataset, receiver: xr.Dataset | None
+    link: Link, original: Link, filters: xr.Dataset | None, receiver: xr.Dataset | None
 ) -> list[dict[str, Any]]:
     """Return the controls in groups. Where one is automatic, its hint says what was chosen."""
     current = control_values(link)
@@ -70,6 +70,8 @@ def control_groups(
         ],
         "Bypass": [field(key, name, "check") for key, (name, _) in _blocks(link).items()],
     }
+    if filters is None and not validated_tables(link).statistical_eye:
+        del groups["Bandwidth"]  # COM has its own filters
     if stages := _builtin_receiver(link):
         has_own_ctle = control_values(original)["ctle"] == AS_IN_LINK
         kinds = [OFF, AS_IN_LINK, *PRESETS] if has_own_ctle else [OFF, *PRESETS]

@@ -6,9 +6,13 @@ from sdla_xr.viz.dashboard.results import DashboardResults
 
 def link_diagram(results: DashboardResults) -> list[DiagramRow]:
     """Return rows with a `title` and `items`. An item opens its `view` with its `selections`."""
-    if results.v is None or results.filters is None:
+    if results.filters is None and not results.tables:
         return []
-    planes = dict(zip(results.points, results.v["plane"].values.tolist(), strict=True))
+    planes = {}
+    if (filters := results.filters) is not None:
+        planes = dict(
+            zip(*(filters[n].values.tolist() for n in ("test_point", "plane")), strict=True)
+        )
     rows = diagram_rows(results.tables, planes)
     for row in rows:
         # A receiver that has failed has no output.

@@ -11,7 +11,11 @@ from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.schema import Data
 from sdla_xr.link import Link, stages
 from sdla_xr.viz.dashboard.controls import control_values, table_after_change
-from sdla_xr.viz.dashboard.results import LiveLinkResults
+from sdla_xr.viz.dashboard.live_results import LiveLinkResults, same_tables
+
+
+def _needs_no_waveform(link: Link) -> bool:
+    return stages.validated_tables(link).runs_without_waveform
 
 
 class LinkEditor:
@@ -24,7 +28,8 @@ class LinkEditor:
         self.reads_scope = wave is None and "resource" in link.tables.get("acquisition", {})
         self._wave = wave
         with collect_warnings(quiet=True) as self._acquisition_warnings:
-            if wave is None and not (self.reads_scope or stages.synthesizes_for_models(link)):
+            makes_its_own = self.reads_scope or stages.synthesizes_for_models(link)
+            if wave is None and not (makes_its_own or _needs_no_waveform(link)):
                 self._wave = link.acquire(allow_ami=allow_ami)
         self._stream: Generator[xr.DataTree, None, None] | None = None
         self.following, self.acquisitions = False, 0
@@ -63,8 +68,11 @@ class LinkEditor:
     def change(self, key: str, value: Any) -> None:
         """Set one control. If the link refuses the value, nothing changes."""
         name, content = table_after_change(self.link, self.original, key, value)
-        link = self.link.replace(**{name: content})
-        if name == "receiver" and "receiver" not in self.results.tree.children:
+        self.show(self.link.replace(**{name: content}))
+
+    def show(self, link: Link) -> None:
+        """Make `link` the present one, and run only the stages that differ from the last one's."""
+        if same_tables(*(stages.front_end(one).tables for one in (link, self.link))):
             self.results = LiveLinkResults(link, self.results.tree, self.results)
         else:
             self._rerun(link)

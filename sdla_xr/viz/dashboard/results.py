@@ -1,26 +1,25 @@
-"""What the dashboard shows: a finished result, or a link that is computed as it is viewed."""
+"""What the dashboard shows: the groups of a result, and what is computed from them."""
 
 import re
 import tomllib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from sdla_xr.core.diagnostics import (
     CHOICE_ATTRS,
     WARNING_ATTRS,
     WarningRecord,
-    collect_warnings,
-    merge_test_points,
     read_choices,
     read_warnings,
 )
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.schema import Data, as_network, as_waveform
-from sdla_xr.link import Link, stages
 from sdla_xr.link.config import EQUALIZED
 from sdla_xr.link.limits import verdict_rows
+from sdla_xr.link.strobe import STROBE
 from sdla_xr.viz.charts.style import point_colours
 from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.charts.waveforms import WaveformTraces
@@ -29,6 +28,17 @@ from sdla_xr.waveform.adc_codes import decode
 Cached = TypeVar("Cached")
 # Bounds the memory of a long session on a large sweep; the oldest entry goes first.
 _MAX_CACHE_ENTRIES = 256
+_OWN_DIMS = ("test_point", "mode", "time")
+# A variable that shows that each optional measurement was made, by its key in [measure].
+_FIGURE_BY_KEY = {
+    "sndr": "sndr",
+    "output_jitter": "jrms",
+    "tdecq": "tdecq",
+    "code": "code_errors",
+    "clock_jitter": "clock_frequency",
+    "setup_hold": "setup",
+    "bursts": "burst_start",
+}
 
 
 def at_sweep_point(data: xr.Dataset, sweep_point: Indexers) -> xr.Dataset:
@@ -64,6 +74,17 @@ def _group(tree: xr.DataTree, name: str) -> xr.Dataset | None:
     return tree[name].to_dataset() if name in tree.children else None
 
 
+def _volts(tree: xr.DataTree, name: str) -> xr.DataArray | None:
+    group = _group(tree, name)
+    return None if group is None else group.get("v")
+
+
+def has_figures(measurements: xr.Dataset, key: str) -> bool:
+    """Return whether the measurements hold what this key of [measure] asks for."""
+    found_bursts = key == "bursts" and bool(np.any(measurements.get("burst_count", 0) > 0))
+    return found_bursts or _FIGURE_BY_KEY[key] in measurements
+
+
 def _test_point_names(data: Data | None) -> list[str]:
     return [] if data is None else [str(name) for name in data["test_point"].values]
 
@@ -73,12 +94,14 @@ class DashboardResults:
 
     def __init__(self, tree: xr.DataTree) -> None:
         self.tree = tree
-        self.v = tree["waveforms"].to_dataset()["v"] if "waveforms" in tree.children else None
+        self.v, self.strobe = _volts(tree, "waveforms"), _volts(tree, STROBE)
         self.filters, self.receiver = _group(tree, "filters"), _group(tree, "receiver")
         nodes = tree["networks"].children if "networks" in tree.children else {}
         self.networks = {name: node.to_dataset() for name, node in nodes.items()}
-        self.statistical_eye = _group(tree, "statistical_eye")
-        if self.v is None and self.statistical_eye is None and not self.networks:
+        self.statistical_eye, self.com = _group(tree, "statistical_eye"), _group(tree, "com")
+        self._eye, self._measurements = _group(tree, "eye"), _group(tree, "measurements")
+        shown = (self.v, self.filters, self._measurements, self.statistical_eye, self.com)
+        if all(group is None for group in shown) and not self.networks:
             raise SdlaError(
                 "there is nothing to show: a dashboard needs a link's result, a network or a "
                 f"waveform, and this has the groups {list(tree.children)}",
@@ -86,7 +109,6 @@ class DashboardResults:
             )
         self.warnings, self.choices = read_warnings(tree), read_choices(tree)
         self.receiver_failure: WarningRecord | None = None
-        self._eye, self._measurements = _group(tree, "eye"), _group(tree, "measurements")
         self._cache: dict[tuple[Hashable, ...], Any] = {}
         try:
             self.tables = tomllib.loads(str(tree.attrs.get("link", "")))
@@ -98,12 +120,15 @@ class DashboardResults:
     @property
     def points(self) -> list[str]:
         """The test points before the receiver."""
-        return _test_point_names(self.v)
+        if self.v is None and self.filters is None:
+            return [point for point in self.measured_points if point != EQUALIZED]
+        return _test_point_names(self.filters if self.v is None else self.v)
 
     @property
     def all_points(self) -> list[str]:
         """The test points, and the receiver's output if there is one."""
-        return self.points if self.receiver is None else [*self.points, EQUALIZED]
+        has_receiver = self.receiver is not None or EQUALIZED in self.measured_points
+        return [*self.points, EQUALIZED] if has_receiver else self.points
 
     @property
     def colours(self) -> dict[str, str]:
@@ -113,8 +138,27 @@ class DashboardResults:
     @property
     def sweep(self) -> dict[Hashable, Any]:
         """The labels along each dimension that is not the link's own."""
-        v, own = self.v, ("test_point", "mode", "time")
-        return {} if v is None else {dim: v[dim].values for dim in v.dims if dim not in own}
+        # A link may keep no waveforms, and then its figures and filters have the dimensions.
+        groups = ((self._measurements, "eye_height"), (self.filters, "delay"))
+        others = [group[name] for group, name in groups if group is not None and name in group]
+        arrays = others if self.v is None else [self.v]
+        return {dim: a[dim].values for a in arrays for dim in a.dims if dim not in _OWN_DIMS}
+
+    @property
+    def modes(self) -> list[str]:
+        """The modes of the waveforms, or else of the filters, with diff and common first."""
+        data = self.filters if self.v is None else self.v
+        modes = data["mode"].values.tolist() if data is not None and "mode" in data.dims else []
+        return sorted(modes, key=lambda mode: mode not in ("diff", "common"))
+
+    @property
+    def has_equalized_waveform(self) -> bool:
+        """Whether there is a receiver, and the link has kept its output."""
+        return self.receiver is not None and "v" in self.receiver
+
+    def has_figures(self, key: str) -> bool:
+        """Return whether any test point has the figures that this key of [measure] asks for."""
+        return self._measurements is not None and has_figures(self._measurements, key)
 
     def cached(
         self, key: tuple[Hashable, ...], sweep_point: Indexers, make: Callable[[], Cached]
@@ -140,6 +184,9 @@ class DashboardResults:
         v = v.assign_coords(test_point=EQUALIZED)
         return self.cached((EQUALIZED,), sweep_point, lambda: WaveformTraces(v))
 
+    def measure(self, points: Sequence[str]) -> None:
+        """Have these test points measured, side by side. A finished result has them already."""
+
     def eye(self, point: str) -> xr.Dataset | None:
         """Return the eye at a test point, if the result holds eyes."""
         return None if self._eye is None else self._eye.sel(test_point=point)
@@ -158,72 +205,8 @@ class DashboardResults:
         return self.cached(("rows", point), sweep_point, make)
 
 
-class _TestPointMeasurement(NamedTuple):
-    eye: xr.Dataset
-    measurements: xr.Dataset
-    warnings: list[WarningRecord]
+class Reference(NamedTuple):
+    """The result "before", with which another is compared."""
 
-
-class LiveLinkResults(DashboardResults):
-    """A link's receiver on the test points in `front_end`. Each eye is measured when first shown.
-
-    `previous` has the same test points, so all of it that comes before the receiver is reused.
-    """
-
-    def __init__(
-        self, link: Link, front_end: xr.DataTree, previous: "LiveLinkResults | None" = None
-    ) -> None:
-        super().__init__(front_end)
-        self.link, self.tables = link, stages.plain_tables(link)
-        self._by_point: dict[str, _TestPointMeasurement] = {}
-        if previous:
-            self._cache = {key: v for key, v in previous._cache.items() if EQUALIZED not in key}
-            for point, measurement in previous._by_point.items():
-                if point != EQUALIZED:
-                    self._store(point, measurement)
-        tables = stages.validated_tables(link)
-        if tables.receiver:
-            self._run_receiver()
-        self.measured_points = [p for p in tables.measured_points if p in self.all_points]
-        self.points_with_limits = [p for p in tables.limits_by_point if p in self.measured_points]
-        for point in self.points_with_limits:  # every view shows the verdict
-            self._measure(point)
-
-    def _run_receiver(self) -> None:
-        with collect_warnings(quiet=True) as warnings:
-            try:
-                self.receiver = stages.run_receiver(self.link, self.tree).compute()
-            except SdlaError as error:
-                # Keep the test points: they show why there is no lock.
-                self.receiver_failure = WarningRecord(error.code, str(error))
-                warnings.append(self.receiver_failure)
-        self._add_diagnostics(warnings, [] if self.receiver is None else [self.receiver])
-
-    def _add_diagnostics(
-        self, warnings: list[WarningRecord], results: Sequence[xr.Dataset]
-    ) -> None:
-        self.warnings = list(dict.fromkeys(self.warnings + warnings))
-        new_choices = [choice for result in results for choice in read_choices(result)]
-        self.choices = merge_test_points(self.choices + new_choices)
-
-    def _store(self, point: str, measurement: _TestPointMeasurement) -> None:
-        self._by_point[point] = measurement
-        self._add_diagnostics(measurement.warnings, [measurement.eye, measurement.measurements])
-
-    def _measure(self, point: str) -> _TestPointMeasurement:
-        import dask
-
-        if point not in self._by_point:
-            with collect_warnings(quiet=True) as warnings:
-                lazy = stages.measure_point(self.link, self.tree, self.receiver, point)
-                eye, measurements = dask.compute(*lazy)
-            self._store(point, _TestPointMeasurement(eye, measurements, warnings))
-        return self._by_point[point]
-
-    def eye(self, point: str) -> xr.Dataset:
-        """Return the eye at a test point, measuring it if needed."""
-        return self._measure(point).eye.sel(test_point=point)
-
-    def measurements(self, point: str) -> xr.Dataset:
-        """Return the measurements at a test point, measuring it if needed."""
-        return self._measure(point).measurements
+    name: str
+    results: DashboardResults

@@ -11,7 +11,7 @@ from sdla_xr.core.diagnostics import WarningRecord, issue_warning
 from sdla_xr.io.files import PathLike, atomic_write
 from sdla_xr.viz.dashboard.bokeh_figures import page_script
 from sdla_xr.viz.dashboard.cards import ViewRequest
-from sdla_xr.viz.dashboard.results import DashboardResults
+from sdla_xr.viz.dashboard.results import DashboardResults, Reference
 from sdla_xr.viz.dashboard.serialize import MAX_IMAGE_CELLS, ViewSerializer, content_name
 from sdla_xr.viz.dashboard.session import page_frame
 from sdla_xr.viz.dashboard.views import View, available_views
@@ -85,15 +85,20 @@ class _AnswerTreeBuilder:
 
 
 def write_page(
-    title: str, results: DashboardResults, path: PathLike, max_sweep_points: int
+    title: str,
+    results: DashboardResults,
+    path: PathLike,
+    max_sweep_points: int,
+    reference: Reference | None = None,
 ) -> None:
     """Write every view, with every selection, into one HTML file."""
     from bokeh.util.paths import static_path
 
     with atomic_write(path) as temporary_file:
         builder = _AnswerTreeBuilder(results, max_sweep_points)
-        trees = {name: builder.build(view, {}) for name, view in available_views(results).items()}
-        frame = page_frame(title, results)
+        views = available_views(results, reference and reference.results)
+        trees = {name: builder.build(view, {}) for name, view in views.items()}
+        frame = page_frame(title, results, reference)
         for warning in dict.fromkeys(builder.warnings):
             frame["warnings"].append(f"{warning}; the served dashboard has them all")
             issue_warning(

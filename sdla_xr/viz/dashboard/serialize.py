@@ -5,11 +5,12 @@ import hashlib
 import zlib
 from dataclasses import asdict
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sdla_xr.viz.charts.chart import Chart, ChartAxis, ChartImage, ChartTrace
-from sdla_xr.viz.charts.style import COLOUR_GRADES, PALETTE, escape_markup
+from sdla_xr.viz.charts.style import PALETTE, escape_markup
 from sdla_xr.viz.dashboard.cards import Card, CardRow, TableCard
 
 # The most cells along each side of an eye's image: more than a screen shows of one eye.
@@ -21,7 +22,14 @@ _MAX_FLOAT32 = 1e38
 # Dropping the last 7 of a float32's 24 bits leaves five digits, and compresses better.
 _ROUNDING_BIT, _KEPT_BITS = 0x40, 0xFFFFFF80
 # A fast level, since a served page waits for it.
-_ZLIB_LEVEL = 3
+_ZLIB_LEVEL = 1
+# The cells of an image are sent in steps of this fraction, so the page has each value to 0.5 %.
+_CELL_STEP = 0.01
+
+# A change to the receiver leaves the other eyes as they were, so they are encoded only once.
+_encoded_images: WeakKeyDictionary[ChartImage, dict[int, tuple[dict[str, Any], str]]] = (
+    WeakKeyDictionary()
+)
 
 
 def content_name(data: bytes) -> str:
@@ -72,7 +80,7 @@ class ViewSerializer:
     def _store(self, data: bytes) -> str:
         name = content_name(data)
         if name not in self.arrays:
-            self.arrays[name] = base64.b64encode(zlib.compress(data, _ZLIB_LEVEL)).decode()
+            self.arrays[name] = _pack(data)
         return name
 
     def _encode_card(self, card: Card) -> dict[str, Any]:
@@ -103,6 +111,7 @@ class ViewSerializer:
             "label": trace.label,
             "colour": trace.colour or PALETTE[0],
             "style": trace.style,
+            "reduced": trace.reduced,
             "readings": [
                 _encode_axis(axis) | {"values": self.encode_numbers(values)}
                 for axis, values in trace.readings.items()
@@ -110,13 +119,36 @@ class ViewSerializer:
         }
 
     def _encode_image(self, image: ChartImage) -> dict[str, Any]:
-        """Encode each cell as its colour grade, from 1; an empty cell is 0."""
-        values = image.values
-        for axis in (0, 1):
-            while values.shape[axis] > self._max_image_cells and values.shape[axis] % 2 == 0:
-                values = np.fmax.reduceat(values, np.arange(0, values.shape[axis], 2), axis)
-        low, high = np.log(image.colour_limits)
-        grade = 1 + (COLOUR_GRADES - 1) * ((np.log(values) - low) / (high - low)).clip(0, 1)
-        cells = np.nan_to_num(grade.round()).astype(np.uint8)
-        bounds = [float(edge) for edge in image.bounds]
-        return {"name": self._store(cells.tobytes()), "shape": cells.shape, "bounds": bounds}
+        by_size = _encoded_images.setdefault(image, {})
+        if self._max_image_cells not in by_size:
+            by_size[self._max_image_cells] = _encode_cells(image, self._max_image_cells)
+        description, packed = by_size[self._max_image_cells]
+        self.arrays[description["name"]] = packed
+        return description
+
+
+def _pack(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data, _ZLIB_LEVEL)).decode()
+
+
+def _encode_cells(image: ChartImage, max_cells: int) -> tuple[dict[str, Any], str]:
+    """Encode each cell as its steps below the highest, counted from 1; an empty cell is 0."""
+    values = image.values.astype(np.float32)
+    for axis in (0, 1):
+        while values.shape[axis] > max_cells and values.shape[axis] % 2 == 0:
+            values = np.fmax.reduceat(values, np.arange(0, values.shape[axis], 2), axis)
+    low, high = image.colour_limits
+    filled = values > 0
+    codes = np.zeros(values.shape, "<u2")
+    codes[filled] = 1.5 - np.log(values[filled] / np.float32(high)) / _CELL_STEP
+    planes = codes.view(np.uint8).reshape(-1, 2).T.tobytes()
+    description = {
+        "name": content_name(planes),
+        "shape": codes.shape,
+        "bounds": [float(edge) for edge in image.bounds],
+        "limits": [low, high],
+        "step": _CELL_STEP,
+        "quantity": image.quantity.label,
+        "reduced": values.shape != image.values.shape,
+    }
+    return description, _pack(planes)

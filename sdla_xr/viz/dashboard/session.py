@@ -1,6 +1,7 @@
 """Answering the page's requests with plain values."""
 
 import math
+import time
 from dataclasses import asdict
 from typing import Any
 
@@ -10,22 +11,30 @@ from sdla_xr.viz.dashboard.cards import ViewRequest
 from sdla_xr.viz.dashboard.controls import control_groups
 from sdla_xr.viz.dashboard.diagram import link_diagram
 from sdla_xr.viz.dashboard.link_editor import LinkEditor
-from sdla_xr.viz.dashboard.results import DashboardResults
+from sdla_xr.viz.dashboard.results import DashboardResults, Reference
 from sdla_xr.viz.dashboard.serialize import ViewSerializer
+from sdla_xr.viz.dashboard.side_panel import encode_choices
 from sdla_xr.viz.dashboard.views import available_views
 from sdla_xr.viz.dashboard.views.tables import overall_verdict
 
 
-def page_frame(title: str, results: DashboardResults) -> dict[str, Any]:
+def page_frame(
+    title: str, results: DashboardResults, reference: Reference | None = None
+) -> dict[str, Any]:
     """Return all that surrounds a view. Warnings and choices become text here."""
-    verdict = overall_verdict(results)
+    verdict, before = overall_verdict(results), reference and reference.results
+    warnings = [
+        *results.warnings,
+        *(w.about("before") for w in (before.warnings if before else [])),
+    ]
     return {
         "title": title,
-        "views": list(available_views(results)),
+        "views": list(available_views(results, before)),
         "diagram": link_diagram(results),
         "verdict": verdict and asdict(verdict),
-        "warnings": list(dict.fromkeys(map(str, results.warnings))),
-        "choices": list(dict.fromkeys(map(str, results.choices))),
+        "warnings": list(dict.fromkeys(map(str, warnings))),
+        "choices": encode_choices(results.choices),
+        "reference": reference and reference.name,
     }
 
 
@@ -41,6 +50,7 @@ class DashboardSession:
         self.title = title
         self.editor = source if isinstance(source, LinkEditor) else None
         self._source = source
+        self.reference: Reference | None = None
 
     @property
     def results(self) -> DashboardResults:
@@ -56,7 +66,8 @@ class DashboardSession:
             except SdlaError as error:
                 prefix = "Not changed: " if action["do"] == "change" else ""
                 answer |= {"error": f"{prefix}{error}", "code": error.code}
-        views, serializer = available_views(self.results), ViewSerializer()
+        before = self.reference and self.reference.results
+        views, serializer = available_views(self.results, before), ViewSerializer()
         name = message["view"] if message.get("view") in views else next(iter(views))
         request = ViewRequest(message.get("selections") or {}, _zoom_window(message.get("window")))
         try:
@@ -67,7 +78,7 @@ class DashboardSession:
             "view": name,
             "selectors": request.selectors,
             "arrays": serializer.arrays,
-            "frame": page_frame(self.title, self.results),
+            "frame": page_frame(self.title, self.results, self.reference),
             "editor": self._editor_state(),
         }
 
@@ -82,6 +93,10 @@ class DashboardSession:
             editor.change(key, value)
         elif do == "reset":
             editor.reset()
+        elif do == "keep_reference":
+            self.reference = Reference(f"the result of {time.strftime('%H:%M:%S')}", self.results)
+        elif do == "drop_reference":
+            self.reference = None
         elif do == "follow":
             editor.follow(bool(value))
         elif do == "advance":
@@ -98,7 +113,6 @@ class DashboardSession:
         if (editor := self.editor) is None:
             return None
         filters, receiver = editor.results.filters, editor.results.receiver
-        assert filters is not None
         live = {"following": editor.following, "count": editor.acquisitions}
         return {
             "groups": control_groups(editor.link, editor.original, filters, receiver),

@@ -7,13 +7,13 @@ const GRID_GAP_PX = 8; // as in style.css
 class DashboardApp {
   constructor(parent, request) {
     Object.assign(this, { request, view: null, selections: {}, window: null, actions: [], pool: [], charts: [] });
-    for (const name of ["top", "diagram", "selectors", "error", "cards", "warningPanel", "editorPanel", "choicePanel"]) {
+    for (const name of ["top", "diagram", "selectors", "error", "cards", "warningPanel", "editorPanel", "referencePanel", "choicePanel"]) {
       this[name] = h(`div.${name}`);
     }
     this.tabs = h("nav.tabs", { role: "tablist" });
     this.error.setAttribute("role", "alert");
-    this.side = h("aside", {}, this.warningPanel, this.editorPanel, this.choicePanel);
-    const help = h("footer", {}, "Drag to zoom · Shift-drag to pan · Ctrl-wheel to stretch · Double-click to reset");
+    this.side = h("aside", {}, this.warningPanel, this.editorPanel, this.referencePanel, this.choicePanel);
+    const help = h("footer", {}, "Drag to zoom · Shift-drag to pan · Ctrl-wheel to stretch · Double-click to reset · Point at a chart for its PNG and CSV");
     const main = h("main", {}, this.diagram, this.selectors, this.error, this.cards, help);
     this.root = h("div.dashboard", { "data-state": "busy", "data-answers": 0 }, this.top, main, this.side);
     parent.append(h("style", {}, STYLE), this.root);
@@ -45,7 +45,7 @@ class DashboardApp {
       const answer = await this.request({ view: this.view, selections: this.selections, window: this.window, action });
       if (answer.error || answer.exception) this.error.replaceChildren(answer.error || answer.exception);
       if (answer.exception) break;
-      this.view ??= answer.view;
+      if (!this.stale) this.view = answer.view; // the view that was asked for may be gone
       this.served = answer.served;
       this.drawFrame(answer);
       if (!this.stale || this.settings?.following) await this.draw(answer);
@@ -85,6 +85,7 @@ class DashboardApp {
     if (answer.editor) {
       if (!this.settings) this.editorPanel.append((this.settings = new LinkSettings(answer.editor, (a) => this.sendAction(a))).element);
       this.settings.update(answer, !this.actions.length);
+      this.updateIfChanged(this.referencePanel, frame.reference, () => [referenceControls(frame.reference, (a) => this.sendAction(a))]);
     }
     this.side.hidden = !(answer.editor || count || frame.choices.length);
   }
@@ -128,9 +129,13 @@ class DashboardApp {
     this.cards.append(...grids.slice(this.cards.children.length));
     if (!keepZoom) this.cards.scrollTop = 0;
     this.charts = jobs.map((job) => job.chart);
-    const cards = await Promise.all(jobs.map((job) => decodeCard(job.card, arrays)));
-    for (const [k, { chart, options }] of jobs.entries()) {
+    // An array's name stands for its content, so a chart with the same description needs no work.
+    for (const job of jobs) job.state = JSON.stringify([job.card, job.options.axisTitles]);
+    const changed = jobs.filter((job) => !keepZoom || job.state !== job.chart.state);
+    const cards = await Promise.all(changed.map((job) => decodeCard(job.card, arrays)));
+    for (const [k, { chart, options, state }] of changed.entries()) {
       await chart.show(cards[k], { ...options, window: cards[k].x.name === RECORD_AXIS ? this.window : null });
+      chart.state = state;
     }
   }
 

@@ -40,7 +40,9 @@ class ChartCard {
     this.tip = h("div.tip", { hidden: true });
     this.cursor = h("div.cursor", { hidden: true });
     this.area = h("div.area", {}, this.host, this.cursor, this.tip);
-    this.element = h("section.card.chart", {}, this.head, this.area);
+    const shownLabels = () => [...this.legend].filter(([label]) => !this.hidden.has(label));
+    const formats = { PNG: () => saveChartPng(this.card, this.view, shownLabels()), CSV: () => saveChartCsv(this.card) };
+    this.element = h("section.card.chart", {}, this.head, this.area, exportButtons(formats));
     this.area.onmousemove = (event) => this.showReadout(event);
     this.area.onmouseleave = () => (this.tip.hidden = this.cursor.hidden = true);
     const chooseDragTool = (event) => {
@@ -76,7 +78,9 @@ class ChartCard {
     this.card = card;
     this.element.classList.toggle("smith", card.smith);
     this.element.classList.toggle("small", small);
-    this.host.style.visibility = card.image || card.traces.length ? "" : "hidden";
+    const isEmpty = !card.image && !card.traces.length;
+    this.host.style.visibility = isEmpty ? "hidden" : "";
+    this.element.querySelector(".export").hidden = isEmpty;
     this.settingRange = true;
     for (const [axis, range, model, hasTitle] of [
       [card.x, plot.x_range, plot.below[0], axisTitles[0]],
@@ -139,18 +143,24 @@ class ChartCard {
     this.drawHeader();
   }
 
+  // The colour of each label; empty if there are too many to list.
+  get legend() {
+    const labels = new Map(this.card.traces.filter((t) => t.label).map((t) => [t.label, t.colour]));
+    return labels.size <= MAX_LEGEND_ENTRIES ? labels : new Map();
+  }
+
   drawHeader() {
     const { card } = this;
-    const labels = new Map(card.traces.filter((t) => t.label).map((t) => [t.label, t.colour]));
     const entry = ([label, colour]) => {
       const toggle = () => (this.hidden.delete(label) || this.hidden.add(label), this.redraw());
-      const state = { onclick: toggle, "aria-pressed": !this.hidden.has(label), title: "Show or hide" };
-      return h("button.entry", state, dot(colour), label);
+      const state = { onclick: toggle, "aria-pressed": !this.hidden.has(label), title: "Show or hide", style: { "--colour": colour } };
+      const isDashed = card.traces.find((t) => t.label === label).style === "dashed";
+      return h(`button.entry.${isDashed ? "dashed" : ""}`, state, dot(colour), label);
     };
     this.head.replaceChildren(
       h("h3", { title: card.title }, dot(card.colour), card.title),
       h("span.chart-note", { title: card.note }, card.note),
-      h("span.legend", {}, labels.size <= MAX_LEGEND_ENTRIES ? [...labels].map(entry) : []),
+      h("span.legend", {}, [...this.legend].map(entry)),
     );
   }
 

@@ -1,4 +1,4 @@
-// Everything around the charts: the diagram, the selectors, the link's settings and the diagnostics.
+// Everything around the charts: the diagram, the selectors and the link's settings.
 
 // With more options or characters than fit beside each other, a selector is a drop-down list.
 const MAX_BUTTONS = 7;
@@ -25,21 +25,6 @@ function selector({ name, options, value }, choose) {
   const button = (option) => h("button", { "aria-pressed": option === value, onclick: () => choose(name, option) }, option);
   const group = h("span.segments", { role: "group", "aria-label": label }, options.map(button));
   return h("div.selector", {}, h("span.label", {}, label), group);
-}
-
-function diagnosticList(kind, title, items) {
-  return items.length ? h(`section.${kind}`, {}, h("h2", {}, title), h("ul", {}, items)) : "";
-}
-
-const warningList = (lines) => diagnosticList("warnings", "Warnings", lines.map((line) => h("li", {}, line)));
-
-// A choice reads "topic: text", and its topic is set in bold.
-function choiceList(lines) {
-  const item = (line) => {
-    const [topic, ...rest] = line.split(": ");
-    return rest.length ? h("li", {}, h("b", {}, `${topic}: `), rest.join(": ")) : h("li", {}, line);
-  };
-  return diagnosticList("choices", "Chosen automatically", lines.map(item));
 }
 
 // Built once and then updated, so that an answer never overwrites what is being typed.

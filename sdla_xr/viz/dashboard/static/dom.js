@@ -24,7 +24,7 @@ function tableCell(tag, content) {
 
 function tableCard(card) {
   return h(
-    "section.card.table",
+    `section.card.table.${card.wrap ? "wrap" : ""}`,
     {},
     card.title && h("h3", {}, card.title),
     card.rows.length > 0 &&
@@ -35,23 +35,42 @@ function tableCard(card) {
         h("tbody", {}, card.rows.map((row) => h("tr", {}, row.map((c) => tableCell("td", c))))),
       ),
     card.notes.map((note) => h("p.note", {}, note)),
+    card.rows.length > 0 && exportButtons({ CSV: () => saveTableCsv(card) }),
   );
 }
 
 async function inflate(text) {
-  const bytes = Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
 // The inverse of ViewSerializer.encode_numbers.
 async function decodeNumbers({ start, step, size, name }, arrays) {
-  if (!name) return Float64Array.from({ length: size }, (_, k) => start + k * step);
+  if (!name) return new Float64Array(size).map((_, k) => start + k * step);
   const planes = await inflate(arrays[name]);
   const count = planes.length / 4;
   const bytes = new Uint8Array(planes.length);
   for (let p = 0; p < 4; p++) for (let k = 0; k < count; k++) bytes[4 * k + p] = planes[p * count + k];
-  return Float64Array.from(new Float32Array(bytes.buffer), (value) => value + start);
+  return new Float64Array(new Float32Array(bytes.buffer)).map((value) => value + start);
+}
+
+// The value that a cell's code stands for, as `_encode_cells` made it. The code 0 is an empty cell.
+const cellValue = ({ limits, step }, code) => limits[1] * Math.exp(-(code - 1) * step);
+
+// An image with the `codes` of its cells, and their colour grades as `cells`, from 1.
+async function decodeImage(image, arrays) {
+  const planes = await inflate(arrays[image.name]);
+  const count = planes.length / 2;
+  const gradesPerCode = ((COLOUR_GRADES - 1) * image.step) / Math.log(image.limits[1] / image.limits[0]);
+  const [codes, cells] = [new Uint16Array(count), new Uint8Array(count)];
+  for (let k = 0; k < count; k++) {
+    const code = (codes[k] = planes[k] + 256 * planes[count + k]);
+    if (code) cells[k] = Math.max(Math.round(COLOUR_GRADES - (code - 1) * gradesPerCode), 1);
+  }
+  return { ...image, codes, cells };
 }
 
 async function decodeCard(card, arrays) {
@@ -61,6 +80,6 @@ async function decodeCard(card, arrays) {
     y: await decodeNumbers(t.y, arrays),
     readings: await Promise.all(t.readings.map(async (r) => ({ ...r, values: await decodeNumbers(r.values, arrays) }))),
   });
-  const image = card.image && { ...card.image, cells: await inflate(arrays[card.image.name]) };
+  const image = card.image && (await decodeImage(card.image, arrays));
   return { ...card, image, traces: await Promise.all(card.traces.map(trace)) };
 }

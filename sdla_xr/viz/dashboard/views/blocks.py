@@ -1,13 +1,13 @@
 """The Blocks view: a block's S-parameters and their quality."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
-from sdla_xr.core.diagnostics import collect_warnings
+from sdla_xr.core.diagnostics import WarningRecord, collect_warnings, issue_warning
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.schema import is_mixed_mode
 from sdla_xr.network.mixed_mode import mixed_mode, single_ended
@@ -17,10 +17,11 @@ from sdla_xr.viz.charts.impedance import impedance_chart, smith_chart, tdr_chart
 from sdla_xr.viz.charts.network_quality import dc_charts, passivity_chart, strongest_term
 from sdla_xr.viz.charts.peak_detect import decimate_around
 from sdla_xr.viz.charts.style import palette_colour
-from sdla_xr.viz.dashboard.cards import Card, CardRow, TableCard, ViewRequest
+from sdla_xr.viz.charts.traces import Indexers, decibel_span
+from sdla_xr.viz.dashboard.cards import Card, CardRow, TableCard, ViewRequest, or_error_card
 from sdla_xr.viz.dashboard.link_parts import PlainTable, is_active, is_probe, network_table
 from sdla_xr.viz.dashboard.results import DashboardResults
-from sdla_xr.viz.dashboard.views.tables import quality_table
+from sdla_xr.viz.dashboard.views.part_tables import quality_table
 
 Content = TypeVar("Content")
 
@@ -32,12 +33,28 @@ _MAX_MATRIX_PORTS = 4
 _TRACE_POINTS, _SAVED_SWEEP_TRACE_POINTS = 3000, 800
 
 
+def block_sweep(results: DashboardResults, name: str) -> dict[Hashable, Any]:
+    """Return the labels along each swept dimension of a block."""
+    s = results.networks[name]["s"]
+    return {dim: s[dim].values for dim in s.dims if dim not in networks.NETWORK_OWN_DIMS}
+
+
+def thru_cards(results: DashboardResults, name: str, sweep_point: Indexers) -> list[Chart | None]:
+    """Return the magnitude of the first port's thru and reflection, and its TDR if it has one."""
+    network = results.networks[name].isel(sweep_point).compute()
+    table = network_table(results.tables, name, network)
+    with collect_warnings(quiet=True):
+        forms = _network_forms(network, _probe_pair(table, network))
+        cards = _BlockCharts(next(iter(forms.values()))).thru_and_reflection()
+    thinned = (_decimate_card(card, _TRACE_POINTS) for card in cards)
+    return [card if isinstance(card, Chart) else None for card in thinned]
+
+
 def blocks_view(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
     """Show one block's quality figures, and the selected plots of it."""
     name = request.select("block", list(results.networks))
     swept = results.networks[name]
-    sweep_dims = [dim for dim in swept["s"].dims if dim not in networks.NETWORK_OWN_DIMS]
-    sweep_point = request.select_sweep_point({dim: swept[dim].values for dim in sweep_dims})
+    sweep_point = request.select_sweep_point(block_sweep(results, name))
 
     def cached(key: str, make: Callable[[], Content]) -> Content:
         return results.cached(("block", name, key), sweep_point, make)
@@ -50,7 +67,7 @@ def blocks_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
     form = request.select("terms", list(forms))
     with collect_warnings(quiet=True) as warnings:
         row = cached(form, lambda: _BlockCharts(forms[form])).row(plot, request)
-        quality = cached("quality", lambda: _or_error_card(partial(quality_table, network, active)))
+        quality = cached("quality", lambda: _rated(network, active))
     notes = filter(None, [_describe_pairs(forms[form]), *quality.notes, *map(str, warnings)])
     points = _SAVED_SWEEP_TRACE_POINTS if request.is_saved_page and sweep_point else _TRACE_POINTS
     return [
@@ -59,12 +76,28 @@ def blocks_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
     ]
 
 
-def _or_error_card(make: Callable[[], Content], title: str = "") -> Content | TableCard:
-    """Show an error in place of one card, such as the time response of a file of three points."""
-    try:
-        return make()
-    except SdlaError as error:
-        return TableCard(title, [], [], [str(error)])
+def _rated(network: xr.Dataset, active: bool) -> TableCard:
+    """Return the quality table, with the warnings that making it gave among its notes."""
+    with collect_warnings(quiet=True) as warnings:
+        table = or_error_card(partial(quality_table, network, active))
+    return replace(table, notes=[*table.notes, *map(str, warnings)])
+
+
+def _cache_with_warnings(compute: Callable[..., Content]) -> Callable[..., Content]:
+    """Cache `compute`, and issue its warnings again at each call, so that each visit shows them."""
+
+    @cache
+    def first_call(*arguments: str) -> tuple[Content, list[WarningRecord]]:
+        with collect_warnings(quiet=True) as warnings:
+            return compute(*arguments), warnings
+
+    def call(*arguments: str) -> Content:
+        content, warnings = first_call(*arguments)
+        for warning in warnings:
+            issue_warning(warning)
+        return content
+
+    return call
 
 
 def _probe_pair(table: PlainTable, network: xr.Dataset) -> list[tuple[int, int]] | None:
@@ -114,9 +147,9 @@ class _BlockCharts:
     def __init__(self, network: xr.Dataset) -> None:
         self._network = network
         self._inputs = networks.matrix_ports(network["s"], "in")
-        self._quantity = cache(partial(networks.compute_quantity, network))
-        self._tdr_traces = cache(partial(tdr_traces, network))
-        self._dc_charts = cache(partial(dc_charts, network))
+        self._quantity = _cache_with_warnings(partial(networks.compute_quantity, network))
+        self._tdr_traces = _cache_with_warnings(partial(tdr_traces, network))
+        self._dc_charts = _cache_with_warnings(partial(dc_charts, network))
 
     def row(self, plot: str, request: ViewRequest) -> CardRow:
         """Return the cards of one of `_PLOTS`."""
@@ -126,13 +159,26 @@ class _BlockCharts:
             column = labels.index(request.select("driven port", labels))
             ports = [ports[column]]
         elif plot in _MATRIX_PLOTS:
-            matrix = _or_error_card(partial(self._matrix_row, plot), plot.title())
+            matrix = or_error_card(partial(self._matrix_row, plot), plot.title())
             return CardRow([matrix]) if isinstance(matrix, TableCard) else matrix
         makers = self._chart_makers(plot, ports, column)
-        cards = [_or_error_card(make, title) for title, make in makers.items()]
+        cards = [or_error_card(make, title) for title, make in makers.items()]
         return CardRow(
             cards, height=190, columns=min(len(cards), 2), tall_first=plot == "impedance"
         )
+
+    def thru_and_reflection(self) -> list[Card]:
+        """Return the magnitude of the first port's reflection and strongest term, and its TDR."""
+        reflection = networks.term_name(self._inputs[0], self._inputs[0])
+        magnitude = self._column_chart("magnitude", 0)
+        kept = (reflection, self._strongest(0))
+        magnitude.traces = [trace for trace in magnitude.traces if trace.label in kept]
+        magnitude.y = magnitude.y.with_span(decibel_span(magnitude.traces))
+        return [magnitude, or_error_card(partial(self._tdr_chart, [reflection]))]
+
+    def _strongest(self, column: int) -> str:
+        driven = {dim: [label] for dim, label in self._inputs[column].labels.items()}
+        return strongest_term(self._network.sel(driven))
 
     def _chart_makers(
         self, plot: str, ports: list[networks.MatrixPort], column: int
@@ -172,8 +218,7 @@ class _BlockCharts:
     def _thru_chart(self, quantity: str, column: int) -> Chart:
         """Chart the strongest term of that column, in the same colour."""
         terms = self._column_terms(quantity, column)
-        driven = {dim: [label] for dim, label in self._inputs[column].labels.items()}
-        k = [name for name, _ in terms].index(strongest_term(self._network.sel(driven)))
+        k = [name for name, _ in terms].index(self._strongest(column))
         chart = networks.overlay_chart([terms[k]], quantity)
         chart.traces[0].colour = palette_colour(k)
         return chart

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from sdla_xr.core.errors import SdlaError
 from sdla_xr.viz.charts import jitter
 from sdla_xr.viz.charts.chart import Chart, ChartTrace, extent
 from sdla_xr.viz.charts.eyes import EYE_TIME, EYE_VOLTS, eye_chart, opening_outline
@@ -37,6 +38,11 @@ def eye_card(
     return replace(chart, colour=results.colours[point])
 
 
+def select_measured_point(results: DashboardResults, request: ViewRequest) -> str:
+    """Offer the measured test points. The last comes first, as limits hold there by default."""
+    return request.select("test point", results.measured_points, results.measured_points[-1])
+
+
 def balanced_row(charts: Sequence[Chart], height: int, max_columns: int) -> CardRow:
     """Spread the charts evenly over as few lines as possible."""
     lines = math.ceil(len(charts) / max_columns)
@@ -48,14 +54,18 @@ def jitter_card(
     points: Sequence[str],
     sweep_point: Indexers,
     make_chart: Callable[[xr.Dataset], Chart] = jitter.bathtub_chart,
-) -> Chart:
-    """Return one jitter chart with the test points overlaid."""
+) -> Chart | None:
+    """Return one jitter chart with the test points overlaid; None if the result lacks its data."""
 
     def chart_at(point: str) -> Chart:
         measurements = at_sweep_point(results.measurements(point), sweep_point)
         return results.cached((make_chart, point), sweep_point, lambda: make_chart(measurements))
 
-    charts = [chart_at(point) for point in points]
+    results.measure(points)
+    try:
+        charts = [chart_at(point) for point in points]
+    except SdlaError:  # a link may keep no arrays along its edges
+        return None
     filled = [c for c in charts if any(np.isfinite(t.y).any() for t in c.traces if t.label)]
     if not filled:
         return replace(charts[0], traces=[], note="nothing to show: see Measurements")
@@ -69,15 +79,26 @@ def eyes_view(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
     """Show the eyes side by side, or their openings and bathtubs overlaid."""
     sweep_point, points = request.select_sweep_point(results.sweep), results.measured_points
     several = len(points) > 1
+    results.measure(points)
     if several and request.select("layout", ["side by side", "overlaid"]) == "overlaid":
-        charts = [_openings_card(results, sweep_point), jitter_card(results, points, sweep_point)]
-        return [CardRow(charts, height=300)]
+        both = [_openings_card(results, sweep_point), jitter_card(results, points, sweep_point)]
+        return [CardRow([chart for chart in both if chart], height=300)]
     contours = request.select("contours", ["off", "on"]) == "on"
     charts = [eye_card(results, point, sweep_point, contours) for point in points]
     if several and request.select("scale", ["own", "same"]) == "same":
-        span = extent([np.array(c.image.bounds[1::2]) for c in charts if c.image], 0)
-        charts = [replace(chart, y=chart.y.with_span(span)) for chart in charts]
+        charts = on_one_scale(charts)
     return [balanced_row(charts, height=220, max_columns=2 if len(charts) <= 4 else 3)]
+
+
+def on_one_scale(eyes: Sequence[Chart]) -> list[Chart]:
+    """Return the eyes with the same range of voltage, and of time if they have the same axis."""
+    corners = np.reshape([chart.image.bounds for chart in eyes if chart.image], (-1, 4))
+    x, y = extent([corners[:, ::2]], 0), extent([corners[:, 1::2]], 0)
+    same_x = len({chart.x.name for chart in eyes if chart.image}) == 1
+    return [
+        replace(chart, x=chart.x.with_span(x if same_x else None), y=chart.y.with_span(y))
+        for chart in eyes
+    ]
 
 
 def _openings_card(results: DashboardResults, sweep_point: Indexers) -> Chart:
@@ -102,4 +123,4 @@ def jitter_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
         selected = request.select("jitter at", ["all together", *points])
         points = [selected] if selected in points else points
     charts = [jitter_card(results, points, sweep_point, make) for make in _JITTER_CHARTS]
-    return [CardRow(charts, height=220, columns=2)]
+    return [CardRow([chart for chart in charts if chart], height=220, columns=2)]

@@ -11,7 +11,7 @@ from sdla_xr.viz.charts.style import join_notes
 from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults, at_sweep_point
-from sdla_xr.viz.dashboard.views.tables import filter_table
+from sdla_xr.viz.dashboard.views.part_tables import filter_table
 from sdla_xr.viz.dashboard.views.waveforms import mode_note, select_mode
 
 _QUANTITIES = ("magnitude", "phase", "impulse", "step")

@@ -1,12 +1,12 @@
 """The Measurements view: every figure with its limit, or the main ones across a sweep."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from sdla_xr.viz.charts.chart import Chart, ChartAxis, ChartTrace, extent
+from sdla_xr.viz.charts.chart import Chart, ChartAxis, ChartTrace, category_axis, extent
 from sdla_xr.viz.charts.style import MASK, format_label
 from sdla_xr.viz.charts.traces import make_traces
 from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
@@ -30,25 +30,26 @@ def measurements_view(results: DashboardResults, request: ViewRequest) -> list[C
     }
     if sweep and request.select("show", ["whole sweep", "one sweep point"]) == "whole sweep":
         point = request.select("test point", points, default=points[-1])
-        trends = _trend_charts(results.measurements(point).squeeze("test_point"), list(sweep))
-        rows = [CardRow(trends, height=200), CardRow([sweep_table(results, point)])]
-        return [row for row in rows if row.cards]
+        trends = trend_charts(results.measurements(point).squeeze("test_point"), list(sweep))
+        return [CardRow(trends, height=200), CardRow([sweep_table(results, point)])]
+    results.measure(points)
     return [CardRow([measurement_table(results, points, request.select_sweep_point(sweep))])]
 
 
-def _trend_charts(measurements: xr.Dataset, dims: list[Hashable]) -> list[Chart]:
-    """Chart the main figures against the sweep's longest dimension."""
+def trend_charts(
+    measurements: xr.Dataset, dims: list[Hashable], figures: Sequence[ChartAxis] = _TREND_AXES
+) -> list[Chart]:
+    """Chart the figures that these axes name against the sweep's longest dimension."""
     dim = max(dims, key=lambda one: measurements.sizes[one])
     labels = measurements[dim]
     if labels.dtype.kind in "iuf":
         x = ChartAxis("sweep", str(dim), span=extent([labels.values], margin=0.05))
     else:
-        names = tuple(map(format_label, labels.values))
-        x = ChartAxis("sweep", str(dim), span=(0.5, labels.size + 0.5), categories=names)
+        x = category_axis("sweep", str(dim), [*map(format_label, labels.values)])
         labels = xr.DataArray(np.arange(1, labels.size + 1), dims=[dim])
     return [
         _trend_chart(measurements, labels, x, y)
-        for y in _TREND_AXES
+        for y in figures
         if y.name in measurements and dim in measurements[y.name].dims
     ]
 
@@ -60,6 +61,7 @@ def _trend_chart(
     dots = [replace(line, style="dots") for line in lines]
     traces = dots if x.categories else lines + dots  # nothing lies between two names
     for name in (f"{y.name}_min", f"{y.name}_max"):
-        if name in measurements and np.isfinite(limit := float(measurements[name]) * y.scale):
+        limits = np.unique(measurements.get(name, np.nan)) * y.scale
+        for limit in limits[np.isfinite(limits)]:
             traces.append(ChartTrace(np.array(x.span), np.full(2, limit), "limit", MASK, "dashed"))
     return Chart(y.label, x, y, traces)

@@ -8,7 +8,7 @@ from sdla_xr.viz.charts.receiver import adaptation_chart, ctle_chart, equalizer_
 from sdla_xr.viz.dashboard.cards import CardRow, TableCard, ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults, at_sweep_point
 from sdla_xr.viz.dashboard.views.eyes import eye_card
-from sdla_xr.viz.dashboard.views.tables import receiver_table
+from sdla_xr.viz.dashboard.views.part_tables import receiver_table
 
 
 def equalizer_cards(receiver: xr.Dataset) -> tuple[list[Chart], list[Chart]]:
@@ -26,12 +26,13 @@ def receiver_view(results: DashboardResults, request: ViewRequest) -> list[CardR
     sweep_point = request.select_sweep_point(results.sweep)
     receiver = at_sweep_point(results.receiver, sweep_point)
     ends = (str(receiver["test_point"].item()), EQUALIZED)
-    eyes = [eye_card(results, p, sweep_point) for p in ends if p in results.measured_points]
+    points = [point for point in ends if point in results.measured_points]
+    results.measure(points)
+    eyes = [eye_card(results, point, sweep_point) for point in points]
     ctle, taps = equalizer_cards(receiver)
     adaptation = [adaptation_chart(receiver, stage) for stage in equalizer_stages(receiver)]
-    rows = [
+    return [
         CardRow(eyes + ctle, height=220, columns=max(len(eyes + ctle), 2)),
         CardRow(taps + adaptation, height=190),
         CardRow([receiver_table(receiver)]),
     ]
-    return [row for row in rows if row.cards]

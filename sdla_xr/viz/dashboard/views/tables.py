@@ -1,4 +1,4 @@
-"""The dashboard's tables. A `FigureRow` is one figure, as `link.limits.verdict_rows` gives it."""
+"""Tables of figures. A `FigureRow` is one figure, as `link.limits.verdict_rows` gives it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,22 +7,22 @@ import numpy as np
 import xarray as xr
 
 from sdla_xr.core.units import si
-from sdla_xr.link.check import check_network, check_physical
 from sdla_xr.link.com_rows import channel_rows
 from sdla_xr.link.limits import NO_LIMITS, statistical_figures, verdict_of, verdict_rows
-from sdla_xr.network.quality.ieee370 import quality
 from sdla_xr.viz.charts.style import format_label
 from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.dashboard.cards import TableCard, TableCell
-from sdla_xr.viz.dashboard.results import DashboardResults
+from sdla_xr.viz.dashboard.results import DashboardResults, at_sweep_point
 
 FigureRow = dict[str, Any]
 Cells = list[str | TableCell]
 
-_MAIN_FIGURES = (
+MAIN_FIGURES = (
     "eye_height",
     "eye_width",
     "rlm",
+    "setup",
+    "hold",
     "rj",
     "dj",
     "tj",
@@ -49,9 +49,25 @@ _TITLES = {
     "tie_rms": "TIE rms",
     "tie_pp": "TIE peak to peak",
     "width_at_ber": "Width at target BER",
+    "eye_height_at_ber": "Height at target BER",
+    **{name: name.upper() for name in ("isi", "com", "vec", "erl", "icn", "fom_ild")},
+    "a_s": "A_s",
+    "a_ni": "A_ni",
+    "j3u": "J3u",
+    "j4u": "J4u",
+    "jrms": "J rms",
+    "burst_count": "Bursts",
+    "read_bursts": "Reads",
+    "write_bursts": "Writes",
+    "self_clocked_bursts": "Self-clocked",
+    "code_words": "Words",
 }
-_COUNTS = ("mask_hits", "bit_errors", "slips", "code_errors", "code_slips", "code_parity_errors")
-_RECEIVER_FIGURES = {
+_COUNTS = (
+    *("mask_hits", "bit_errors", "slips", "code_errors", "code_slips", "code_parity_errors"),
+    *("burst_count", "read_bursts", "write_bursts", "self_clocked_bursts", "code_words"),
+)
+_RATES = ("symbol_rate", "clock_frequency")
+RECEIVER_FIGURES = {
     "symbol_rate": ("Symbol rate", "Bd"),
     "snr": ("SNR at the slicer", "dB"),
     "symbol_error_ratio": ("Symbol error ratio", ""),
@@ -59,10 +75,10 @@ _RECEIVER_FIGURES = {
     "ctle_dc_gain_db": ("CTLE DC gain", "dB"),
     "ctle_low_gain_db": ("CTLE low-frequency gain", "dB"),
 }
-_STATUS_BY_RATING = {"good": "pass", "acceptable": "", "inconclusive": "warn", "poor": "fail"}
-_NO_VALUE = "\u2013"
-# Frequency steps within this fraction of each other are even, but for a file's rounding.
-_EVEN_STEP_TOLERANCE = 0.05
+_NO_LIMIT = {"min": None, "max": None, "verdict": "", "reason": ""}
+NO_VALUE = "\u2013"
+# Two figures within this fraction of each other differ only by rounding.
+_ROUNDING = 1e-9
 
 
 def figure_title(name: str) -> str:
@@ -70,35 +86,40 @@ def figure_title(name: str) -> str:
     return _TITLES.get(name, name.replace("_", " ").capitalize())
 
 
-def _format_value(row: FigureRow) -> str:
+def format_value(row: FigureRow) -> str:
+    """Return a figure's value with its unit."""
     value, unit, name = row["value"], row["unit"], row["name"]
     if value is None:
-        return _NO_VALUE
+        return "\u221e" if row["reason"] == "infinite" else NO_VALUE
     if name in _COUNTS:
         return f"{value:,.0f}"
     if name == "mask_margin":
         return f"{100 * value:.0f} %"
-    return si(value, unit, digits=6 if name == "symbol_rate" else 3) if unit else f"{value:.3g}"
+    if unit in ("dB", "ppm"):
+        return f"{value:.2f} dB" if unit == "dB" else f"{value:,.0f} ppm"
+    return si(value, unit, digits=6 if name in _RATES else 3) if unit else f"{value:.3g}"
 
 
 def _format_limit(row: FigureRow) -> str:
     def format_end(end: float) -> str:
         if row["name"] == "mask_margin":
             return f"{100 * end:g} %"
-        return si(end, row["unit"], digits=9) if row["unit"] else f"{end:g}"
+        unit = row["unit"]
+        return si(end, unit, digits=9) if unit not in ("", "ppm") else f"{end:g} {unit}".strip()
 
     ends = (("≥", row["min"]), ("≤", row["max"]))
     return ", ".join(f"{sign} {format_end(end)}" for sign, end in ends if end is not None)
 
 
-def _figure_cell(rows: Sequence[FigureRow], name: str) -> TableCell:
+def figure_cell(rows: Sequence[FigureRow], name: str) -> TableCell:
+    """Return one figure with its verdict and its limit."""
     row = next((row for row in rows if row["name"] == name), None)
     if row is None:
-        return TableCell(_NO_VALUE)
-    return TableCell(_format_value(row), row["verdict"], _format_limit(row))
+        return TableCell(NO_VALUE)
+    return TableCell(format_value(row), row["verdict"], _format_limit(row))
 
 
-def _figures_to_show(rows: Sequence[FigureRow], only: Sequence[str] | None = None) -> list[str]:
+def figures_to_show(rows: Sequence[FigureRow], only: Sequence[str] | None = None) -> list[str]:
     """Name the figures that have a limit, and those (of `only`) that have a value."""
     shown = {
         row["name"]
@@ -114,7 +135,8 @@ def _reasons(rows: Sequence[FigureRow]) -> list[str]:
     return list(dict.fromkeys(r["reason"] for r in explained if r["reason"] and r["name"] != "rlm"))
 
 
-def _point_cell(results: DashboardResults, point: str) -> TableCell:
+def point_cell(results: DashboardResults, point: str) -> TableCell:
+    """Return a test point's name in its colour."""
     return TableCell(point, colour=results.colours[point])
 
 
@@ -123,13 +145,13 @@ def measurement_table(
 ) -> TableCard:
     """Return a row for each figure, and a column for each test point."""
     by_point = {point: results.verdict_rows(point, sweep_point) for point in points}
-    names = _figures_to_show([row for rows in by_point.values() for row in rows])
+    names = figures_to_show([row for rows in by_point.values() for row in rows])
     body: list[Cells] = [
-        [figure_title(name), *(_figure_cell(rows, name) for rows in by_point.values())]
+        [figure_title(name), *(figure_cell(rows, name) for rows in by_point.values())]
         for name in names
     ]
     notes = [f"{point}: {reason}" for point, rows in by_point.items() for reason in _reasons(rows)]
-    return TableCard("Measurements", ["", *(_point_cell(results, p) for p in points)], body, notes)
+    return TableCard("Measurements", ["", *(point_cell(results, p) for p in points)], body, notes)
 
 
 def summary_table(
@@ -137,35 +159,122 @@ def summary_table(
 ) -> TableCard:
     """Return a row of the main figures for each test point."""
     by_point = {point: results.verdict_rows(point, sweep_point) for point in points}
-    names = _figures_to_show([row for rows in by_point.values() for row in rows], _MAIN_FIGURES)
+    names = figures_to_show([row for rows in by_point.values() for row in rows], MAIN_FIGURES)
     body: list[Cells] = [
-        [_point_cell(results, point), *(_figure_cell(rows, name) for name in names)]
+        [point_cell(results, point), *(figure_cell(rows, name) for name in names)]
         for point, rows in by_point.items()
     ]
     header: Cells = ["Test point", *map(figure_title, names)]
     if results.points_with_limits:
         header.append("Verdict")
         for cells, rows in zip(body, by_point.values(), strict=True):
-            cells.append(_verdict_cell(rows))
+            cells.append(verdict_cell(rows))
     return TableCard("", header, body)
 
 
-def _verdict_cell(rows: list[FigureRow]) -> TableCell:
+def figure_table(
+    results: DashboardResults,
+    points: Sequence[str],
+    sweep_point: Indexers,
+    names: Sequence[str],
+    title: str = "",
+) -> TableCard:
+    """Return a row for each test point, of those named figures that any has, with any interval."""
+    by_point = {point: figure_rows(results, point, sweep_point, names) for point in points}
+    every = [row for rows in by_point.values() for row in rows]
+    shown = sorted(figures_to_show(every), key=names.index)
+    body: list[Cells] = [
+        [point_cell(results, point), *(_cell_with_interval(rows, name) for name in shown)]
+        for point, rows in by_point.items()
+    ]
+    reasons = {
+        f"{point}: {row['reason']}": None
+        for point, rows in by_point.items()
+        for row in rows
+        if row["reason"] and (row["name"] in shown or not shown)
+    }
+    return TableCard(title, ["Test point", *map(figure_title, shown)], body, list(reasons))
+
+
+def figure_rows(
+    results: DashboardResults, point: str, sweep_point: Indexers, names: Sequence[str]
+) -> list[FigureRow]:
+    """Return the named figures that a test point has, also those on which no limit can be set."""
+    rows = {row["name"]: row for row in results.verdict_rows(point, sweep_point)}
+    figures = at_sweep_point(results.measurements(point), sweep_point)
+
+    def value(name: str) -> float | None:
+        number = float(figures[name].squeeze()) if name in figures else np.nan
+        return number if np.isfinite(number) else None
+
+    for name in (name for name in names if name in figures and name not in rows):
+        unit = str(figures[name].attrs.get("units", "")).removeprefix("1")
+        rows[name] = {"name": name, "value": value(name), "unit": unit, **_NO_LIMIT}
+    return [
+        rows[name] | {"low": value(f"{name}_low"), "high": value(f"{name}_high")}
+        for name in names
+        if name in rows
+    ]
+
+
+def _cell_with_interval(rows: Sequence[FigureRow], name: str) -> TableCell:
+    cell = figure_cell(rows, name)
+    for row in rows:
+        if row["name"] == name and None not in (row["low"], row["high"]):
+            low, high = (format_value(row | {"value": row[end]}) for end in ("low", "high"))
+            cell.detail = f"({low} to {high}) {cell.detail}".strip()
+    return cell
+
+
+def verdict_cell(rows: list[FigureRow]) -> TableCell:
+    """Return the verdict on all these figures."""
     verdict = verdict_of(rows)
     return TableCell(verdict, "" if verdict == NO_LIMITS else verdict)
+
+
+def change_table(
+    before: Sequence[FigureRow], after: Sequence[FigureRow], only: Sequence[str] | None, title: str
+) -> TableCard:
+    """Return each figure before and after, and the change, which is after minus before."""
+    names = figures_to_show([*after, *before], only)
+    old, new = ({row["name"]: row for row in rows} for rows in (before, after))
+    body: list[Cells] = [
+        [
+            figure_title(name),
+            figure_cell(before, name),
+            figure_cell(after, name),
+            _change_cell(old.get(name), new.get(name)),
+        ]
+        for name in names
+    ]
+    notes = [
+        f"{side}: {reason}"
+        for side, rows in (("Before", before), ("After", after))
+        for reason in _reasons(rows)
+    ]
+    return TableCard("", [title, "Before", "After", "Change"], body, notes)
+
+
+def _change_cell(before: FigureRow | None, after: FigureRow | None) -> TableCell:
+    if before is None or after is None or before["value"] is None or after["value"] is None:
+        return TableCell(NO_VALUE)
+    change = after["value"] - before["value"]
+    if abs(change) <= _ROUNDING * abs(before["value"]):
+        return TableCell("0")
+    return TableCell("+" * (change > 0) + format_value(after | {"value": change}))
 
 
 def statistical_table(eye: xr.Dataset) -> TableCard:
     """Return the figures, the CTLE's gains and the verdict of one statistical eye."""
     rows = verdict_rows(statistical_figures(eye))
     cells: dict[str, str | TableCell] = {"Target BER": f"{float(eye['target_ber']):g}"}
-    cells |= {figure_title(row["name"]): _figure_cell(rows, row["name"]) for row in rows}
-    for name, (title, unit) in _RECEIVER_FIGURES.items():
+    cells |= {figure_title(row["name"]): figure_cell(rows, row["name"]) for row in rows}
+    for name, (title, unit) in RECEIVER_FIGURES.items():
         if name in eye.data_vars:
             cells[title] = f"{float(eye[name]) + 0:.3g} {unit}"
     if "crosstalk_rms" in eye:
         cells["Crosstalk rms"] = si(float(eye["crosstalk_rms"]), "V", 3)
-    cells["Verdict"] = _verdict_cell(rows)
+    cells["Verdict"] = verdict_cell(rows)
     return TableCard("", [*cells], [[*cells.values()]], _reasons(rows))
 
 
@@ -178,9 +287,9 @@ def sweep_table(results: DashboardResults, point: str) -> TableCard:
         labels = row["labels"]
         label = ", ".join(f"{dim} {format_label(labels[dim])}" for dim in dims if dim in labels)
         by_label.setdefault(label or "all together", []).append(row)
-    names = _figures_to_show(all_rows, _MAIN_FIGURES)
+    names = figures_to_show(all_rows, MAIN_FIGURES)
     body: list[Cells] = [
-        [label, *(_figure_cell(rows, name) for name in names)] for label, rows in by_label.items()
+        [label, *(figure_cell(rows, name) for name in names)] for label, rows in by_label.items()
     ]
     return TableCard(f"{point}, over the sweep", ["", *map(figure_title, names)], body)
 
@@ -192,8 +301,9 @@ def overall_verdict(results: DashboardResults) -> TableCell | None:
     rows = [row for point in results.points_with_limits for row in results.verdict_rows(point, {})]
     if results.statistical_eye is not None:
         rows += verdict_rows(statistical_figures(results.statistical_eye))
-    if "com" in results.tree.children:
-        rows += channel_rows(results.tree["com"].to_dataset())
+    for group in ("com", "erl"):
+        if group in results.tree.children:
+            rows += channel_rows(results.tree[group].to_dataset(), [group])
     verdicts = [row["verdict"] for row in rows if row["verdict"]]
     if not verdicts:
         return None
@@ -202,66 +312,9 @@ def overall_verdict(results: DashboardResults) -> TableCell | None:
     return TableCell(f"{len(verdicts)} of {len(verdicts)} limits pass", "pass")
 
 
-def _round(value: xr.DataArray, decimals: int) -> float:
-    """Round, and never give -0."""
-    return round(float(value), decimals) + 0
-
-
-def filter_table(results: DashboardResults, filters: xr.Dataset) -> TableCard:
-    """Return the delay and gains of the filters of one mode and one sweep point."""
-    body: list[Cells] = []
-    for point in filters["test_point"].values.tolist():
-        one = filters.sel(test_point=point)
-        gains = [f"{_round(one[name], 1):.1f} dB" for name in ("peak_gain", "noise_gain")]
-        delay = si(_round(one["delay"], 13), "s")  # to 0.1 ps
-        body.append([_point_cell(results, point), one["plane"].item(), delay, *gains])
-    return TableCard("", ["Test point", "Plane", "Delay", "Peak gain", "Noise gain"], body)
-
-
-def receiver_table(receiver: xr.Dataset) -> TableCard:
-    """Return the lock status and settings of the receiver at one sweep point."""
-    locked = receiver["locked"].all()
-    cells = {"Clock": "locked" if locked else f"no lock: {receiver['reason'].item()}"}
-    for name, (title, unit) in _RECEIVER_FIGURES.items():
-        if name in receiver and not receiver[name].ndim and np.isfinite(receiver[name]):
-            value = float(receiver[name]) + 0  # no "-0"
-            cells[title] = si(value, unit, digits=7) if unit == "Bd" else f"{value:.3g} {unit}"
-    return TableCard("", [*cells], [[*cells.values()]])
-
-
 def join_tables(tables: Sequence[TableCard]) -> TableCard:
     """Join tables that each have one row about the same test point."""
     first, *rest = tables
     header = first.header + [cell for table in rest for cell in table.header[1:]]
     row = first.rows[0] + [cell for table in rest for cell in table.rows[0][1:]]
     return TableCard("", header, [row])
-
-
-def quality_table(network: xr.Dataset, is_active: bool) -> TableCard:
-    """Return a block's grid and IEEE 370 figures. An active one is rated only for causality."""
-    f, figures = network["frequency"].values, quality(network)
-    ohms = np.unique(np.round(network["z0"].values[np.isfinite(network["z0"].values)], 2))
-    steps = np.diff(f)
-    is_even = steps.size and np.ptp(steps) < _EVEN_STEP_TOLERANCE * steps.max()
-    cells: dict[str, str | TableCell] = {
-        "Frequencies": f"{si(f[0], 'Hz')} to {si(f[-1], 'Hz')}",
-        "Points": f"{f.size:,}",
-        "Time span": si(1 / steps.mean(), "s") if is_even else "uneven steps",
-        "Reference": ", ".join(f"{z:g}" for z in ohms) + " Ω" if ohms.size <= 4 else "varies",
-    }
-    for name in ("causality", "passivity", "reciprocity"):
-        text, rating = f"{float(figures[name]):.2f} %", str(figures[f"{name}_rating"].item())
-        if is_active and name != "causality":
-            cells[name.title()] = TableCell(text, detail="not required")
-        else:
-            cells[name.title()] = TableCell(text, _STATUS_BY_RATING[rating], rating)
-    return TableCard("", [*cells], [[*cells.values()]], _quality_notes(network, is_active))
-
-
-def _quality_notes(network: xr.Dataset, is_active: bool) -> list[str]:
-    # The link has already resampled such a block, so its grid says nothing about the data.
-    is_resampled = "path" in network.attrs and "source" not in network.attrs
-    notes = ["As the link uses it, on one grid."] if is_resampled else []
-    if not is_active:
-        notes += map(str, check_physical(network) if is_resampled else check_network(network))
-    return notes

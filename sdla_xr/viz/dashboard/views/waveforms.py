@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.core.units import si
 from sdla_xr.link.config import EQUALIZED
-from sdla_xr.viz.charts.chart import TIME, VOLTS, Chart, ChartAxis, ChartTrace, Span
+from sdla_xr.viz.charts.chart import TIME, VOLTS, Chart, ChartAxis, ChartTrace, Span, extent
 from sdla_xr.viz.charts.peak_detect import SCREEN_POINTS
 from sdla_xr.viz.charts.style import join_notes
 from sdla_xr.viz.charts.traces import Indexers
@@ -21,30 +24,52 @@ _RECORD_TIME = replace(TIME, name="record")
 _SAVED_WHOLE_SAMPLES, _SAVED_FIRST_SAMPLES, _SAVED_SWEEP_SAMPLES = 25_000, 5000, 1500
 # Reading a span rounds each end outward. This leaves room for that, to avoid peak detect.
 _SPARE_SAMPLES = 4
-# Points that are further apart than this many samples (one, but for rounding) are peaks.
-_MAX_EXACT_SPACING = 1.01
+
+
+class WaveformRecord(NamedTuple):
+    """One trace to draw: a test point of `source`, with `delay` in ns taken off its time."""
+
+    label: str
+    colour: str
+    source: WaveformTraces
+    point: str
+    delay: float = 0.0
+
+    @property
+    def span(self) -> Span:
+        """The first and the last time as it is drawn, in ns."""
+        axis = self.source.axis
+        return axis.start * TIME.scale - self.delay, axis.last * TIME.scale - self.delay
 
 
 def select_mode(results: DashboardResults, request: ViewRequest) -> str | None:
-    """Offer the modes, with diff and common first, and return the selected one."""
-    assert results.v is not None
-    if "mode" not in results.v.dims:
-        return None
-    modes = sorted(results.v["mode"].values.tolist(), key=lambda m: m not in ("diff", "common"))
-    return request.select("mode", modes, default="diff")
+    """Offer the modes, and return the selected one."""
+    return request.select("mode", results.modes, default="diff") if results.modes else None
 
 
 def main_mode(results: DashboardResults) -> str | None:
-    """Return the receiver's mode, or else the differential one."""
-    if results.receiver is not None:
-        return str(results.receiver["mode"].item())
+    """Return the receiver's mode if the result keeps it, or else the differential one."""
+    if results.receiver is not None and (mode := results.receiver["mode"].item()) in results.modes:
+        return str(mode)
     return select_mode(results, ViewRequest({}))
 
 
 def mode_note(results: DashboardResults, mode: str | None) -> str:
     """Name the mode, unless the link has only one."""
-    assert results.v is not None
-    return f"mode {mode}" if results.v.sizes.get("mode", 1) > 1 else ""
+    return f"mode {mode}" if len(results.modes) > 1 or mode == "common" else ""
+
+
+def waveform_sources(
+    results: DashboardResults, points: Sequence[str], mode: str | None, sweep_point: Indexers
+) -> dict[str, WaveformTraces]:
+    """Return the source of each test point that has a waveform in this mode."""
+    waveforms = results.waveforms(mode, sweep_point)
+    sources = {point: waveforms for point in points if point in results.points}
+    if EQUALIZED in points and results.has_equalized_waveform:
+        assert results.receiver is not None
+        if mode == results.receiver["mode"].item():
+            sources[EQUALIZED] = results.equalized_waveform(sweep_point)
+    return sources
 
 
 def waveforms_view(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
@@ -78,32 +103,40 @@ def waveform_card(
     selectable: bool = False,
 ) -> Chart:
     """Chart the test points. If `selectable`, offer the span and the removal of their delays."""
-    waveforms = results.waveforms(mode, sweep_point)
-    axis = waveforms.axis
-    first_view = _first_view(results, request, sweep_point, selectable)
-    delays = _select_delays(results, request, sweep_point) if selectable and len(points) > 1 else {}
-    sources = {point: waveforms for point in points if point in results.points}
-    if results.receiver is not None and EQUALIZED in points and mode == main_mode(results):
-        sources[EQUALIZED] = results.equalized_waveform(sweep_point)
-    if first_view:
-        first_view = _start_after_all_begin(first_view, sources, delays)
+    sources = waveform_sources(results, points, mode, sweep_point)
+    if not sources:
+        return Chart("Waveform", _RECORD_TIME, VOLTS, note=f"no waveform in mode {mode}")
+    first_view = select_first_view(results, request, sweep_point, selectable)
+    delays = select_delays(results, request, sweep_point) if selectable and len(points) > 1 else {}
+    records = [
+        WaveformRecord(point, results.colours[point], source, point, delays.get(point, 0))
+        for point, source in sources.items()
+    ]
+    chart = records_chart(records, request, first_view, bool(results.sweep))
+    return replace(chart, note=join_notes(mode_note(results, mode), chart.note))
 
+
+def records_chart(
+    records: Sequence[WaveformRecord], request: ViewRequest, first_view: Span | None, is_sweep: bool
+) -> Chart:
+    """Chart records over `first_view` in ns, or whole; or over the span that was zoomed to."""
+    axis = records[0].source.axis
+    if first_view:
+        first_view = _start_after_all_begin(first_view, records)
     window, count, size_note = request.window or first_view, SCREEN_POINTS, ""
     if request.is_saved_page:
-        window, count, size_note = _saved_window(axis, first_view, bool(results.sweep))
-    traces = _read_traces(sources, delays, window, count)
-    is_reduced = any(t.x[1] - t.x[0] > _MAX_EXACT_SPACING * axis.step * TIME.scale for t in traces)
+        window, count, size_note = _saved_window(axis, first_view, is_sweep)
+    traces = _read_traces(records, window, count)
     note = join_notes(
-        mode_note(results, mode),
         f"{axis.size:,} samples at {si(1 / axis.step, 'S/s')}",
         size_note,
-        "peak detect" if is_reduced else "",
+        "peak detect" if any(trace.reduced for trace in traces) else "",
     )
-    x = _RECORD_TIME.with_span(first_view or (axis.start * TIME.scale, axis.last * TIME.scale))
+    x = _RECORD_TIME.with_span(first_view or extent([np.array(r.span) for r in records], 0))
     return Chart("Waveform", x, _fit_volts(traces, request.window or first_view), traces, note=note)
 
 
-def _first_view(
+def select_first_view(
     results: DashboardResults, request: ViewRequest, sweep_point: Indexers, selectable: bool
 ) -> Span | None:
     """Return the span of the first edges in ns, or None to show the whole record."""
@@ -115,7 +148,7 @@ def _first_view(
     return span
 
 
-def _select_delays(
+def select_delays(
     results: DashboardResults, request: ViewRequest, sweep_point: Indexers
 ) -> dict[str, float]:
     """Offer to remove each filter's delay, and return what to subtract from each time, in ns."""
@@ -132,12 +165,9 @@ def _select_delays(
     return delays
 
 
-def _start_after_all_begin(
-    span: Span, sources: dict[str, WaveformTraces], delays: dict[str, float]
-) -> Span:
+def _start_after_all_begin(span: Span, records: Sequence[WaveformRecord]) -> Span:
     """Move `span` later, if a trace has not begun at its start."""
-    starts = [one.axis.start * TIME.scale - delays.get(point, 0) for point, one in sources.items()]
-    start = max(*starts, span[0])
+    start = max(*(record.span[0] for record in records), span[0])
     return start, start + span[1] - span[0]
 
 
@@ -151,22 +181,21 @@ def _saved_window(
     count = _SAVED_SWEEP_SAMPLES if is_sweep else _SAVED_FIRST_SAMPLES
     start = first_view[0]
     stop = max(first_view[1], start + (count - _SPARE_SAMPLES) * axis.step * TIME.scale)
-    note = f"this page holds {si((stop - start) / TIME.scale, 's', 3)}" if axis.size > count else ""
+    note = f"only {si((stop - start) / TIME.scale, 's', 3)} are held" if axis.size > count else ""
     return (start, stop), count, note
 
 
 def _read_traces(
-    sources: dict[str, WaveformTraces], delays: dict[str, float], window: Span | None, count: int
+    records: Sequence[WaveformRecord], window: Span | None, count: int
 ) -> list[ChartTrace]:
-    """Read each test point's trace. Those with the same source and delay share one read."""
+    """Read each record's trace. Those with the same source and delay share one read."""
     traces, reads = [], {}
-    for point, source in sources.items():
-        delay = delays.get(point, 0)
+    for label, colour, source, point, delay in records:
         if (source, delay) not in reads:
             span = window and (window[0] + delay, window[1] + delay)
             reads[source, delay] = {trace.label: trace for trace in source.traces(span, count)}
         trace = reads[source, delay][point]
-        traces.append(replace(trace, x=trace.x - delay))
+        traces.append(replace(trace, x=trace.x - delay, label=label, colour=colour))
     return traces
 
 
