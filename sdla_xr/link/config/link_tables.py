@@ -35,7 +35,7 @@ from sdla_xr.measure.limits import Limit, Limits
 
 # The test point under which the receiver's output is measured.
 EQUALIZED = "equalized"
-_RESERVED_NAMES = ("tx", "rx", "scope", "probe", "load", "interposer")
+RESERVED_NAMES = ("tx", "rx", "scope", "probe", "load", "interposer")
 _BLOCK_LISTS = ("deembed", "embed", "aggressor")
 
 
@@ -81,7 +81,7 @@ class LinkTables(Settings):
     def _check_block_names(self) -> Self:
         names = [name for path in _BLOCK_LISTS for name in self._block_names(path)]
         for name in names:
-            if name in _RESERVED_NAMES or names.count(name) > 1:
+            if name in RESERVED_NAMES or names.count(name) > 1:
                 raise ValueError(f"the name {name!r} is taken; give each block its own name")
         return self
 
