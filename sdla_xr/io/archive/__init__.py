@@ -2,14 +2,18 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.xarray_private import netcdf_lock
 from sdla_xr.io.archive import encoding
 from sdla_xr.io.archive.streaming import write_lazy
 from sdla_xr.io.files import PathLike, atomic_write, existing_file, file_error, unwritable_error
+from sdla_xr.io.hdf5_guard import check_opens
 from sdla_xr.version import __version__
 
 # Chunk sizes as xarray takes them: "auto", a size, or a size for each dimension.
@@ -57,25 +61,45 @@ def write_archive(
         )
     tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
     with atomic_write(path) as temporary:
-        lazy: dict[tuple[str, str], xr.Variable] = {}
         try:
-            for node in tree.subtree:
-                root = node is tree
-                group = "/" if root else "/" + node.relative_to(tree)
-                stored = encoding.encode(
-                    node.to_dataset(inherit=root), VERSION_ATTRS if root else {}
-                )
-                streamed = [
-                    str(name) for name, v in stored.variables.items() if encoding.is_streamed(v)
-                ]
-                lazy |= {(group, name): stored.variables[name] for name in streamed}
-                in_memory = stored.drop_vars(streamed)
-                in_memory.to_netcdf(temporary, "w" if root else "a", group=group, engine="netcdf4")
-            write_lazy(temporary, lazy, progress)
+            write_lazy(temporary, _write_groups(tree, temporary), progress)
         except SdlaError:
             raise
         except (RuntimeError, TypeError, ValueError) as error:
             raise unwritable_error(path, error) from error
+
+
+class _HeldWrites(list[tuple[Any, Any]]):
+    """Takes xarray's writes, for after all variables are defined: each switch costs a flush."""
+
+    def add(self, source: Any, target: Any) -> None:
+        self.append((source, target))
+
+
+def _write_groups(tree: xr.DataTree, file: Path) -> dict[tuple[str, str], xr.Variable]:
+    """Write all that is in memory, and return the other variables by group and name."""
+    import netCDF4
+
+    lazy, writes, lock = {}, _HeldWrites(), netcdf_lock() or nullcontext()
+    with lock:
+        root = netCDF4.Dataset(file, "w")
+    try:
+        for node in tree.subtree:
+            is_root = node is tree
+            group = "/" if is_root else "/" + node.relative_to(tree)
+            stored = encoding.encode(
+                node.to_dataset(inherit=is_root), VERSION_ATTRS if is_root else {}
+            )
+            streamed = [str(k) for k, v in stored.variables.items() if encoding.is_streamed(v)]
+            lazy |= {(group, name): stored.variables[name] for name in streamed}
+            store = xr.backends.NetCDF4DataStore(root, group, "w")
+            stored.drop_vars(streamed).dump_to_store(store, writer=writes)
+        for source, target in writes:
+            target[...] = source
+    finally:
+        with lock:
+            root.close()
+    return lazy
 
 
 def read_archive(path: PathLike, *, chunks: Chunks = None) -> xr.DataTree:
@@ -95,6 +119,11 @@ def read_archive(path: PathLike, *, chunks: Chunks = None) -> xr.DataTree:
         What was written. A link's result has groups such as ``waveforms``, ``filters`` and
         ``measurements``. A single network or waveform is the root.
 
+    Notes
+    -----
+    A child process tries the file first, because damage can hang or crash the HDF5 library. Such
+    a file gives the error ``file.damaged`` after 5 s of processor time, plus 1 s for each GB.
+
     Examples
     --------
     >>> sdla_xr.write_archive(sdla_xr.make_waveform([0.0, 0.4, 0.1], 25e-12), "wave.nc")
@@ -105,6 +134,7 @@ def read_archive(path: PathLike, *, chunks: Chunks = None) -> xr.DataTree:
 
     file = existing_file(path)
     try:
+        check_opens(file, "netCDF4")
         with netCDF4.Dataset(file) as root:
             version = getattr(root, "format_version", None)
             groups = dict(_groups(root))

@@ -7,8 +7,10 @@ from typing import Any
 
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.io.files import file_error
+from sdla_xr.io.hdf5_guard import check_opens
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # netCDF from before it used HDF5
 # Deflate cannot compress by more than 1032 to 1, so a dataset that claims more is not there.
 _MAX_COMPRESSION_RATIO = 2000
 
@@ -19,6 +21,7 @@ def open_hdf5(file: Path) -> Iterator[Any]:
     import h5py
 
     try:
+        check_opens(file, "h5py")
         with h5py.File(file, "r") as root:
             yield root
     except SdlaError:

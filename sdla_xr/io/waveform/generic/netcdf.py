@@ -11,13 +11,13 @@ from sdla_xr.core.errors import SdlaError, located
 from sdla_xr.core.time_axis import TimeAxis, time_axis
 from sdla_xr.io.archive import encoding, read_archive
 from sdla_xr.io.files import file_error, read_head
+from sdla_xr.io.hdf5_guard import check_opens
 from sdla_xr.io.waveform.description import ChannelDescription, FileDescription, clean_label
 from sdla_xr.io.waveform.errors import not_volts_error
-from sdla_xr.io.waveform.hdf5 import check_dataset, open_hdf5
+from sdla_xr.io.waveform.hdf5 import CLASSIC_MAGIC, check_dataset, open_hdf5
 from sdla_xr.io.waveform.samples import Hdf5Samples
 from sdla_xr.io.waveform.units import parse_unit
 
-CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SAMPLE_AXES = {"acquisition": "frame", "time": "sample"}
 _ADC_DEFAULTS = {"scale": 1.0, "offset": 0.0, "code_min": np.nan, "code_max": np.nan}
 # A gap shifts every later time, so a few probes show whether the whole axis must be read. They
@@ -75,6 +75,7 @@ def read_dataset(file: Path, chunks: Any) -> xr.Dataset:
 
 def _open_group(file: Path, group_path: str | None, is_archive: bool, chunks: Any) -> xr.Dataset:
     if not is_archive:
+        check_opens(file, "netCDF4")
         options = {"decode_times": False, "decode_timedelta": False, "chunks": chunks}
         return xr.open_dataset(file.absolute(), group=group_path, **options)
     tree = read_archive(file, chunks="auto" if chunks is None else chunks)
