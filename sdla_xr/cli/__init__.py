@@ -12,6 +12,8 @@ import typer
 
 from sdla_xr.cli import commands
 from sdla_xr.cli.output import show, show_error, show_warning
+from sdla_xr.cli.process import CompileNote, quick_start_and_exit
+from sdla_xr.core.compile_events import on_compile
 from sdla_xr.core.errors import SdlaError, SdlaWarning
 from sdla_xr.version import __version__
 
@@ -33,8 +35,8 @@ def _options(
     """Declare the options that may come before a command."""
 
 
-def build_app() -> typer.Typer:
-    """Return the application, with a command for each module in `commands`."""
+def build_app(only: str | None = None) -> typer.Typer:
+    """Return the application, with a command for each module in `commands`, or `only` that one."""
     app = typer.Typer(
         help="Serial data link analysis: de-embed, embed, equalize, eye and jitter.",
         no_args_is_help=True,
@@ -43,8 +45,9 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
     )
     app.callback()(_options)
-    for module in pkgutil.iter_modules(commands.__path__):
-        command = getattr(import_module(f"{commands.__name__}.{module.name}"), module.name)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in [name for name in names if name.replace("_", "-") == only] or names:
+        command = getattr(import_module(f"{commands.__name__}.{name}"), name)
         # A summary that is given is wrapped to the terminal. One that is not is cut with "...".
         summary = (inspect.getdoc(command) or "").partition("\n")[0]
         app.command(short_help=summary)(command)
@@ -53,6 +56,15 @@ def build_app() -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command. A user's mistake is one message and exit status 2, with no traceback."""
+    if arguments is None:
+        with quick_start_and_exit():
+            _run_command(None)
+    else:
+        _run_command(arguments)
+
+
+def _run_command(arguments: list[str] | None) -> None:
+    words = sys.argv[1:] if arguments is None else arguments
     show_other_warning = warnings.showwarning
 
     def show_any_warning(
@@ -63,11 +75,11 @@ def main(arguments: list[str] | None = None) -> None:
         else:
             show_other_warning(message, category, *rest, **named)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), on_compile(CompileNote()):
         warnings.simplefilter("always", SdlaWarning)
         warnings.showwarning = show_any_warning
         try:
-            build_app()(arguments, prog_name="sdla-xr")
+            build_app(words[0] if words else None)(arguments, prog_name="sdla-xr")
         except SdlaError as error:
             show_error(str(error))
             sys.exit(BAD_INPUT_STATUS)

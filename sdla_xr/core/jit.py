@@ -1,7 +1,6 @@
 """Compiled loops, and one array type for them. numba is imported when the first one is called."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -11,8 +10,6 @@ from numpy.typing import ArrayLike
 from sdla_xr.core.parallel import run_in_threads  # noqa: F401
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_compile_listeners: list[Callable[[], object]] = []
 
 
 class Kernel:
@@ -42,22 +39,6 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
     A kernel calls another by its bare name. One that allocates no array compiles a third faster.
     """
     return lambda function: cast(Function, Kernel(function, options))
-
-
-@contextmanager
-def on_compile(listener: Callable[[], object]) -> Iterator[None]:
-    """Call `listener`, on any thread, before each kernel that is not in the cache is compiled."""
-    _compile_listeners.append(listener)
-    try:
-        yield
-    finally:
-        _compile_listeners.remove(listener)
-
-
-def announce_compile() -> None:
-    """Tell the listeners of `on_compile`."""
-    for listener in _compile_listeners:
-        listener()
 
 
 def as_kernel_array(x: ArrayLike) -> np.ndarray:

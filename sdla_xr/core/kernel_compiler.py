@@ -9,7 +9,8 @@ from typing import Any
 import numba
 from numba.core.errors import NumbaError
 
-from sdla_xr.core.jit import Kernel, announce_compile
+from sdla_xr.core.compile_events import announce_compile
+from sdla_xr.core.jit import Kernel
 from sdla_xr.core.kernel_cache import KernelCache, closure_digest, global_names
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}

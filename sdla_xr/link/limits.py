@@ -128,7 +128,8 @@ def _stored_limits(figures: xr.Dataset) -> dict[str, dict[str, float]]:
     limits: dict[str, dict[str, float]] = {}
     for name in Limits.model_fields:
         for bound in ("min", "max"):
-            if np.isfinite(value := float(figures.get(f"{name}_{bound}", np.nan))):
+            key = f"{name}_{bound}"
+            if key in figures and np.isfinite(value := float(figures.variables[key])):
                 limits.setdefault(name, {})[bound] = value
     return limits
 

@@ -19,10 +19,6 @@ from sdla_xr.link.config.transmitter_tables import (
 from sdla_xr.link.file_cache import FileCache
 from sdla_xr.link.receiver import load_external_clock, select_mode
 from sdla_xr.measure.limits import TRANSMITTER_FIGURES
-from sdla_xr.standards.transmitter.output_jitter import measure_output_jitter
-from sdla_xr.standards.transmitter.sndr import measure_sndr
-from sdla_xr.standards.transmitter.sweep import CAPTURE_VARIABLES
-from sdla_xr.standards.transmitter.tdecq import measure_tdecq
 
 AnyTable = SndrTable | OutputJitterTable | TdecqTable
 
@@ -75,6 +71,10 @@ def add_transmitter_figures(
 def _measure(
     v: xr.DataArray, symbol_rate: float | None, table: AnyTable, cache: FileCache
 ) -> xr.Dataset:
+    from sdla_xr.standards.transmitter.output_jitter import measure_output_jitter
+    from sdla_xr.standards.transmitter.sndr import measure_sndr
+    from sdla_xr.standards.transmitter.tdecq import measure_tdecq
+
     noise = table.instrument_noise
     if isinstance(table, OutputJitterTable):
         return measure_output_jitter(v, symbol_rate, table, noise, strict=False)
@@ -88,6 +88,8 @@ def _measure(
 
 def _as_measurements(result: xr.Dataset, key: str, points: np.ndarray) -> xr.Dataset:
     """Return a result along all the test `points`, with names that no other measurement has."""
+    from sdla_xr.standards.transmitter.sweep import CAPTURE_VARIABLES
+
     fill = {name: variable.fill for name, variable in CAPTURE_VARIABLES.items()}
     fill["reason"] = "not measured at this test point"
     result = result.drop_vars("plane", errors="ignore").reindex(test_point=points, fill_value=fill)

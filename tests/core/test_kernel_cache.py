@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdla_xr.core.jit import kernel, on_compile
+from sdla_xr.core.compile_events import on_compile
+from sdla_xr.core.jit import kernel
 
 FILES = {
     "parts": """

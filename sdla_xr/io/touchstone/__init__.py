@@ -4,9 +4,25 @@
 the frequencies among them, `parameters` converts them to S, and `labels` builds the Dataset.
 """
 
-from sdla_xr.io.touchstone.option_line import is_touchstone
-from sdla_xr.io.touchstone.read import read_touchstone
-from sdla_xr.io.touchstone.read_many import read_touchstones
-from sdla_xr.io.touchstone.write import to_touchstone
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
+if TYPE_CHECKING:
+    from sdla_xr.io.touchstone.option_line import is_touchstone
+    from sdla_xr.io.touchstone.read import read_touchstone
+    from sdla_xr.io.touchstone.read_many import read_touchstones
+    from sdla_xr.io.touchstone.write import to_touchstone
 
 __all__ = ["is_touchstone", "read_touchstone", "read_touchstones", "to_touchstone"]
+
+# Each name is imported on first use.
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "option_line": ["is_touchstone"],
+        "read": ["read_touchstone"],
+        "read_many": ["read_touchstones"],
+        "write": ["to_touchstone"],
+    },
+)

@@ -4,10 +4,15 @@
 `description`, which says where the `samples` are. `assembly` then builds the Dataset.
 """
 
-from sdla_xr.io.waveform.channels import channel_positions
-from sdla_xr.io.waveform.formats import waveform_format
-from sdla_xr.io.waveform.read import read_waveform
-from sdla_xr.io.waveform.write import WRITABLE_SUFFIXES, to_waveform_file
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
+if TYPE_CHECKING:
+    from sdla_xr.io.waveform.channels import channel_positions
+    from sdla_xr.io.waveform.formats import waveform_format
+    from sdla_xr.io.waveform.read import read_waveform
+    from sdla_xr.io.waveform.write import WRITABLE_SUFFIXES, to_waveform_file
 
 __all__ = [
     "WRITABLE_SUFFIXES",
@@ -16,3 +21,14 @@ __all__ = [
     "to_waveform_file",
     "waveform_format",
 ]
+
+# Each name is imported on first use.
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "channels": ["channel_positions"],
+        "formats": ["waveform_format"],
+        "read": ["read_waveform"],
+        "write": ["WRITABLE_SUFFIXES", "to_waveform_file"],
+    },
+)

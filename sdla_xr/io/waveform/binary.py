@@ -13,6 +13,7 @@ from sdla_xr.io.waveform.samples import BinarySamples
 
 # Every format's signature, and every text preamble, lies within this many bytes.
 HEAD_BYTES = 8192
+NPY_MAGIC = b"\x93NUMPY"
 # `seek` takes a signed 64-bit position; this leaves room for the length that is added to it.
 _MAX_POSITION = 2**62
 

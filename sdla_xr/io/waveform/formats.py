@@ -1,57 +1,46 @@
 """The list of waveform formats, and recognising a file's format by its content."""
 
 import struct
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.validation import check_option
 from sdla_xr.io.files import PathLike, existing_file, file_error, read_head, unreadable_error
-from sdla_xr.io.waveform.binary import HEAD_BYTES
+from sdla_xr.io.waveform.binary import HEAD_BYTES, NPY_MAGIC
 from sdla_xr.io.waveform.channels import ChannelSelection, select_channels
-from sdla_xr.io.waveform.csv import read as csv
 from sdla_xr.io.waveform.description import FileDescription, WaveformReadOptions
-from sdla_xr.io.waveform.generic import netcdf, npy, raw
-from sdla_xr.io.waveform.hdf5 import HDF5_MAGIC, open_hdf5
-from sdla_xr.io.waveform.vendors import (
-    keysight_bin,
-    keysight_h5,
-    lecroy_trc,
-    rigol,
-    rohde_schwarz,
-    spice_raw,
-    tek_h5,
-    tek_isf,
-    tek_wfm,
-)
+from sdla_xr.io.waveform.generic import raw
+from sdla_xr.io.waveform.hdf5 import CLASSIC_MAGIC, HDF5_MAGIC, open_hdf5
 
-# To add a format, list its `read` here, and its `recognise` below if it has a signature.
-# "netcdf" is a format too, but it is read as a whole Dataset.
-_READERS: dict[str, Callable[[Path, WaveformReadOptions], FileDescription]] = {
-    "tek-wfm": tek_wfm.read,
-    "tek-isf": tek_isf.read,
-    "tek-h5": tek_h5.read,
-    "keysight-bin": keysight_bin.read,
-    "keysight-h5": keysight_h5.read,
-    "lecroy-trc": lecroy_trc.read,
-    "rohde-schwarz": rohde_schwarz.read,
-    "rigol": rigol.read,
-    "spice-raw": spice_raw.read,
-    "npy": npy.read,
-    "raw": raw.read,
-    "csv": csv.read,
+# To add a format, list the module with its `read` here, and below too if it has a `recognise`
+# for its first bytes. "netcdf" is a format too, but it is read as a whole Dataset.
+_READERS = {
+    "tek-wfm": "vendors.tek_wfm",
+    "tek-isf": "vendors.tek_isf",
+    "tek-h5": "vendors.tek_h5",
+    "keysight-bin": "vendors.keysight_bin",
+    "keysight-h5": "vendors.keysight_h5",
+    "lecroy-trc": "vendors.lecroy_trc",
+    "rohde-schwarz": "vendors.rohde_schwarz",
+    "rigol": "vendors.rigol",
+    "spice-raw": "vendors.spice_raw",
+    "npy": "generic.npy",
+    "raw": "generic.raw",
+    "csv": "csv.read",
 }
-_SIGNATURES: dict[str, Callable[[bytes], bool]] = {
-    "tek-wfm": tek_wfm.recognise,
-    "tek-isf": tek_isf.recognise,
-    "keysight-bin": keysight_bin.recognise,
-    "lecroy-trc": lecroy_trc.recognise,
-    "rohde-schwarz": rohde_schwarz.recognise,
-    "spice-raw": spice_raw.recognise,
-    "npy": npy.recognise,
-}
+_SIGNATURES = (
+    "tek-wfm",
+    "tek-isf",
+    "keysight-bin",
+    "lecroy-trc",
+    "rohde-schwarz",
+    "spice-raw",
+    "npy",
+)
 SUFFIXES_WITH_SIGNATURE = (".wfm", ".isf", ".trc", ".h5", ".npy", ".nc")
 _CONTAINER_MAGIC = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -59,6 +48,11 @@ _CONTAINER_MAGIC = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"MATLAB ": "a MATLAB file",
 }
+
+
+def _reader(format: str) -> ModuleType:
+    """Return a format's module, which is imported only when a file may need it."""
+    return import_module(f"{__package__}.{_READERS[format]}")
 
 
 def waveform_format(path: PathLike) -> str | None:
@@ -74,22 +68,25 @@ def waveform_format(path: PathLike) -> str | None:
 
 def _detect_format(file: Path) -> str | None:
     head = read_head(file, HEAD_BYTES)
-    if file.suffix.lower() in raw.SUFFIX_TYPES and not head.startswith((npy.MAGIC, HDF5_MAGIC)):
+    if file.suffix.lower() in raw.SUFFIX_TYPES and not head.startswith((NPY_MAGIC, HDF5_MAGIC)):
         return "raw"
-    for name, recognise in _SIGNATURES.items():
-        if recognise(head):
+    for name in _SIGNATURES:
+        if _reader(name).recognise(head):
             return name
     if head.startswith(HDF5_MAGIC):
+        from sdla_xr.io.waveform.generic import netcdf
+
         with open_hdf5(file) as root:
             if "Waveforms" in root:
                 return "keysight-h5"
-            if tek_h5.recognise(root):
+            if _reader("tek-h5").recognise(root):
                 return "tek-h5"
             return None if netcdf.find_waveform_group(root) is None else "netcdf"
-    if head.startswith(netcdf.CLASSIC_MAGIC):
+    if head.startswith(CLASSIC_MAGIC):
         return "netcdf" if b"\x04time" in head else None  # a name follows its length
     if file.name.lower().endswith(".wfm.bin"):
         return "rohde-schwarz"
+    rigol, csv = _reader("rigol"), _reader("csv")
     if rigol.recognise(head):
         return "rigol"
     if csv.is_text(head):
@@ -137,19 +134,20 @@ def _infer_format(file: Path, options: WaveformReadOptions) -> str:
     if format := _detect_format(file):
         return format
     head = read_head(file, HEAD_BYTES)
-    if head.startswith((HDF5_MAGIC, *netcdf.CLASSIC_MAGIC)):
+    if head.startswith((HDF5_MAGIC, *CLASSIC_MAGIC)):
         return "netcdf"  # its reader says what is missing
     for magic, container in _CONTAINER_MAGIC.items():
         if head.startswith(magic):
             cause = f"this is {container}; unpack it, or save the waveform as CSV"
             raise file_error(file, cause, code="file.format")
-    if file.suffix.lower() in SUFFIXES_WITH_SIGNATURE and not csv.is_text(head):
+    is_text = _reader("csv").is_text(head)
+    if file.suffix.lower() in SUFFIXES_WITH_SIGNATURE and not is_text:
         cause = (
             f"this does not begin as a {file.suffix} file does; it is damaged, or of a kind that "
             "sdla_xr does not know. Save it again, or as CSV"
         )
         raise file_error(file, cause, code="file.format")
-    return "csv" if csv.is_text(head) else "raw"
+    return "csv" if is_text else "raw"
 
 
 def describe_file(
@@ -158,7 +156,7 @@ def describe_file(
     """Read a file with its format's reader, and return its selected channels."""
     try:
         with np.errstate(all="ignore"):  # a damaged header holds any numbers; they are checked
-            description = _READERS[format](file, options)
+            description = _reader(format).read(file, options)
     except (OSError, struct.error) as error:
         raise unreadable_error(file, error) from None
     return select_channels(description, options, selection)

@@ -17,7 +17,6 @@ from sdla_xr.io.waveform.channels import ChannelSelection, channel_positions, ch
 from sdla_xr.io.waveform.clipping import monitor_clipping
 from sdla_xr.io.waveform.description import WaveformReadOptions, check_read_options
 from sdla_xr.io.waveform.formats import choose_format, describe_file
-from sdla_xr.io.waveform.generic import netcdf
 from sdla_xr.waveform import adc_codes
 from sdla_xr.waveform.resample import resample_time
 
@@ -118,6 +117,8 @@ def read_netcdf_waveform(
     check_clipping: bool,
 ) -> xr.Dataset:
     """Read a netCDF file with all its dimensions and labels, and apply the options."""
+    from sdla_xr.io.waveform.generic import netcdf
+
     wave = netcdf.read_dataset(file, chunks)
     if channel is not None:
         if "channel" not in wave.dims:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sdla_xr import models
+import sdla_xr
 from sdla_xr.core.diagnostics import Choice, WarningRecord, read_choices
 from sdla_xr.core.errors import SdlaError, suggest
 from sdla_xr.core.schema import NETWORK_DIMS
@@ -54,7 +54,7 @@ class NetworkUse(NamedTuple):
 
 def from_model(table: PartTable, parameters: dict[str, Any], role: str) -> CircuitElement:
     """Return the element of a block model, with its inputs first."""
-    element = elements.from_function(models.BLOCK_MODELS[str(table.model)], parameters)
+    element = elements.from_function(sdla_xr.models.BLOCK_MODELS[str(table.model)], parameters)
     order = table.ports or ([1, 3, 2, 4] if element.ports == 4 and role != "part" else None)
     if order is None:
         return element
@@ -116,7 +116,7 @@ def from_flt(path: Path, sample_interval: float) -> CircuitElement:
     cursor = round(-taps["lag"].values[0] / sample_interval)
     values = np.pad(taps.values, (max(-cursor, 0), max(cursor + 1 - taps.size, 0)))
     parameters = {"taps": values, "spacing": sample_interval, "cursor": max(cursor, 0)}
-    element = elements.from_function(models.fir, parameters)
+    element = elements.from_function(sdla_xr.models.fir, parameters)
     return replace(element, duration=values.size * sample_interval)
 
 
@@ -124,7 +124,7 @@ def from_network(network: xr.Dataset, use: NetworkUse, options: DataOptions) -> 
     """Return the element of measured S-parameters, with its inputs first."""
     network, choices, warnings = _select_ports(network.compute(), use)
     if use.loss_scale is not None:
-        network = models.scale_loss(network, use.loss_scale)
+        network = sdla_xr.models.scale_loss(network, use.loss_scale)
     if use.role == "response":
         # Its S21 is a ratio of voltages, which no reference impedance changes.
         network = network.assign_coords(z0=("port_in", [REFERENCE_OHMS] * network.sizes["port_in"]))

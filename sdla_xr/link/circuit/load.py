@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from sdla_xr import models
+import sdla_xr
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.schema import as_network, as_square_network, is_mixed_mode
 from sdla_xr.core.sweep import rename_clashes
@@ -138,7 +138,7 @@ def _load_network(entry: Any, table: PartTable, cache: FileCache) -> LoadedNetwo
         given = as_network(read())
         network = _to_single_ended(given)
         if table.half:
-            left, right = models.split_2xthru(
+            left, right = sdla_xr.models.split_2xthru(
                 network, measurement=measurement and measurement.network
             )
             network = right if table.half == "right" else left
@@ -198,9 +198,9 @@ def _load_transfer_or_steps(table: PartTable, cache: FileCache) -> LoadedNetwork
     def load() -> xr.Dataset:
         if table.kind == "tdt":
             steps: dict[str, Any] = given | {n: read_waveform(p) for n, p in paths.items()}
-            return models.from_steps(**steps)
+            return sdla_xr.models.from_steps(**steps)
         if not paths:
-            return models.from_transfer(given["transfer"])
+            return sdla_xr.models.from_transfer(given["transfer"])
         stored = as_square_network(read_touchstone(paths["transfer"]))
         if stored.sizes["port_in"] != 1:
             raise SdlaError(
@@ -208,6 +208,6 @@ def _load_transfer_or_steps(table: PartTable, cache: FileCache) -> LoadedNetwork
                 code="link.port_count",
                 place=str(paths["transfer"]),
             )
-        return models.from_transfer(stored["s"].squeeze(["port_out", "port_in"], drop=True))
+        return sdla_xr.models.from_transfer(stored["s"].squeeze(["port_out", "port_in"], drop=True))
 
     return LoadedNetwork(cache.get(key, lambda: as_square_network(load())), [*paths.values()], key)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sdla_xr import models
+import sdla_xr
 from sdla_xr.core.diagnostics import Choice, WarningRecord
 from sdla_xr.core.errors import SdlaError, located
 from sdla_xr.core.schema import NETWORK_DIMS
@@ -74,7 +74,7 @@ class LinkPart:
         if isinstance(table, FunctionBlock):
             self.values = table.parameters
         elif table.model:
-            signature = inspect.signature(models.BLOCK_MODELS[table.model])
+            signature = inspect.signature(sdla_xr.models.BLOCK_MODELS[table.model])
             for key, value in table.parameters.items():
                 # A list sweeps only a parameter that takes a DataArray, and not FIR taps or poles.
                 can_sweep = "DataArray" in str(signature.parameters[key].annotation)

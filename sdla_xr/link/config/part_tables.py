@@ -84,6 +84,17 @@ def check_keywords(given: Iterable[str], function: Callable[..., Any], own: Iter
             raise ValueError(f"the key {name!r} is missing")
 
 
+def _model_function(name: str | None) -> Callable[..., Any]:
+    """Return the block model of this name; with none, a function that takes no keys."""
+    if name is None:
+        return lambda: None
+    from sdla_xr.models import BLOCK_MODELS
+
+    if name not in BLOCK_MODELS:
+        raise ValueError(f"there is no model {name!r}. {suggest(name, BLOCK_MODELS)}")
+    return BLOCK_MODELS[name]
+
+
 def _check_units(parameters: Mapping[str, Any]) -> None:
     """Refuse numbers that were meant in ns, pF or GHz, which would take long to fail later."""
     for key, value in parameters.items():
@@ -158,16 +169,10 @@ class PartTable(Settings):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        from sdla_xr.models import BLOCK_MODELS
-
         own = list(type(self).model_fields)
         if len(kinds := [kind for kind in PART_KINDS if getattr(self, kind) is not None]) > 1:
             raise ValueError(f"give {kinds[0]!r} or {kinds[1]!r}, not both")
-        if self.model is not None and self.model not in BLOCK_MODELS:
-            raise ValueError(
-                f"there is no model {self.model!r}. {suggest(self.model, BLOCK_MODELS)}"
-            )
-        check_keywords(self.parameters, BLOCK_MODELS.get(self.model or "", lambda: None), own)
+        check_keywords(self.parameters, _model_function(self.model), own)
         _check_units(self.parameters)
         if self.file == []:
             raise ValueError("'file' is an empty list")

@@ -1,14 +1,18 @@
 """Filling the gap below the first frequency: the DC fit's input, and when not to rely on it."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from sdla_xr.core.diagnostics import Choice, WarningRecord
 from sdla_xr.core.units import si
 from sdla_xr.network.conditioning.dc import DcFit, EvenSamples, extrapolate_linearly, fit_dc
-from sdla_xr.network.conditioning.dc_interconnect import InterconnectFit
 from sdla_xr.network.conditioning.options import DcMethod
 from sdla_xr.network.conditioning.uneven_grid import DelaySpline
 from sdla_xr.network.grid import FrequencyGrid
+
+if TYPE_CHECKING:
+    from sdla_xr.network.conditioning.dc_interconnect import InterconnectFit
 
 # The fit takes 4 points for each missing step and 320 at most, so a gap of more steps than this
 # is fitted on every n-th point. That always leaves the least number of points.
@@ -92,7 +96,9 @@ class DcGap:
         if known_dc is not None and band.grid.first < _NO_GAP_STEPS * band.grid.step:
             return
         if method == "causal" and not _has_settled(band):
-            self.fit = InterconnectFit(band.samples, shape, known_dc)
+            from sdla_xr.network.conditioning import dc_interconnect
+
+            self.fit = dc_interconnect.InterconnectFit(band.samples, shape, known_dc)
             if band.grid.even and band.samples.step == band.grid.step:
                 self.excess_noise = self.fit.excess_noise
         model_error = _LOSS_MODEL_ERROR * (self.fit.dc - band.fit.dc)

@@ -1,7 +1,8 @@
 """Interpolating logarithmic and segmented sweeps, which have no impulse response to zero-fill."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
 
 from sdla_xr.network.grid import NEGATIVE_DELAY_FRACTION
 
@@ -69,7 +70,9 @@ class DelaySpline:
         self._undelayed = terms[:, keep] * np.exp(2j * np.pi * np.outer(self.delay, self._f))
         self._spline = self._fit(slice(None))
 
-    def _fit(self, points: slice | np.ndarray) -> BSpline:
+    def _fit(self, points: slice | np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        from scipy.interpolate import make_interp_spline
+
         f = self._f[points]
         log_jump = np.abs(np.diff(np.log(np.diff(f)))).max(initial=0)
         if f.size > _MAX_CUBIC_POINTS and log_jump < np.log(_MAX_QUINTIC_STEP_JUMP):

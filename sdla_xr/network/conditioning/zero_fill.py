@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import maximum_filter1d
 
 from sdla_xr.network.grid import NEGATIVE_TIME_FRACTION
@@ -65,6 +64,8 @@ class ImpulseTaps(NamedTuple):
             return self._chirp_transform(frequency[0], step, frequency.size, self.start)
         if frequency.size <= _MAX_DIRECT_POINTS:
             return self.taps @ np.exp(-2j * np.pi * np.outer(self.time, frequency))
+        from scipy.interpolate import make_interp_spline
+
         duration = self.taps.shape[1] * self.interval
         step = 1 / (_OVERSAMPLING * duration)
         first = frequency.min() - _SPLINE_MARGIN * step

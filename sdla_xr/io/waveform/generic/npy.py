@@ -7,7 +7,7 @@ import numpy as np
 
 from sdla_xr.core.diagnostics import Choice
 from sdla_xr.io.files import file_error
-from sdla_xr.io.waveform.binary import locate_samples
+from sdla_xr.io.waveform.binary import NPY_MAGIC, locate_samples
 from sdla_xr.io.waveform.description import (
     WRITE_BLOCK_SAMPLES,
     ExportTraces,
@@ -21,14 +21,13 @@ from sdla_xr.io.waveform.segments import are_equally_spaced, find_restarts
 from sdla_xr.io.waveform.time_column import apply_time_column, looks_like_time
 from sdla_xr.io.waveform.units import parse_time_unit
 
-MAGIC = b"\x93NUMPY"
 # Scopes have up to 8 channels. So up to this many rows or columns are channels; more are records.
 _MAX_ARRAY_CHANNELS = 8
 
 
 def recognise(head: bytes) -> bool:
     """Return whether a file begins as a .npy file does."""
-    return head.startswith(MAGIC)
+    return head.startswith(NPY_MAGIC)
 
 
 def read(file: Path, options: WaveformReadOptions) -> FileDescription:
