@@ -31,7 +31,7 @@ _HINTS = {
 }
 
 
-class CaptureOptions(NamedTuple):
+class SignalOptions(NamedTuple):
     """The capture files, their channels, what a lone signal is, and the reader's options."""
 
     files: list[str]
@@ -63,7 +63,7 @@ def naming_flags() -> Iterator[None]:
 
 
 def make_link(
-    captures: CaptureOptions,
+    captures: SignalOptions,
     options: BlockOptions,
     timing: Table,
     bandwidth: Table | str | None,
@@ -190,7 +190,7 @@ def _assign_ports(entries: list[str], blocks: list[Table], cache: FileCache) -> 
 
 
 def _inputs(
-    given: CaptureOptions, sample_interval: float | None, blocks: list[Table], cache: FileCache
+    given: SignalOptions, sample_interval: float | None, blocks: list[Table], cache: FileCache
 ) -> tuple[Table, str]:
     """Return the inputs of `[acquisition]`, and what they are in words."""
     signals = _signals(given, sample_interval, cache)
@@ -223,7 +223,7 @@ def _is_pair(block: Table, cache: FileCache) -> bool:
     return len(block["ports"]) == 4 if "ports" in block else _port_count(block, cache) >= 4
 
 
-def _signals(given: CaptureOptions, sample_interval: float | None, cache: FileCache) -> list[Table]:
+def _signals(given: SignalOptions, sample_interval: float | None, cache: FileCache) -> list[Table]:
     """Return one or two inputs, each a file with any channel and options of its reader."""
     reader = {key: value for key, value in given.reader.items() if value is not None}
     files = [{"file": Path(name).as_posix(), **reader} for name in given.files]

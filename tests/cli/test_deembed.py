@@ -132,7 +132,7 @@ def test_ports_and_flip_override_what_is_found(pads):
         ("both.csv --add half.s2p --bandwidth 5ps", "units.wrong_kind", "--bandwidth"),
         ("both.csv --add half.s2p --symbol-rate 2Gbps", "units.wrong_kind", "bit rate"),
         ("both.csv both.csv --add half.s2p quarter.s2p", "argument.conflict", "its own --remove"),
-        ("both.csv both.csv --add half.s2p", "link.channels", "--channel"),
+        ("both.csv one.f32 --add half.s2p", "link.channels", "--channel"),
         ("both.csv --add halv.s2p", "file.not_found", "half.s2p"),
         ("one.f32 --add half.s2p", "waveform_file.no_time_axis", "--sample-interval"),
     ],

@@ -110,7 +110,7 @@ def deembed(
     reader = {"dtype": dtype, "scale": scale, "offset": offset}
     with implied_link.naming_flags():
         link, choices = implied_link.make_link(
-            implied_link.CaptureOptions(captures, channel or [], signal, reader),
+            implied_link.SignalOptions(captures, channel or [], signal, reader),
             implied_link.BlockOptions(
                 remove or [], add or [], ports or [], flip or [], differential or []
             ),
