@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test lint docs schema benchmark
 
 demo: .venv/.package
 	$(BIN)/sdla-xr demo
@@ -19,6 +19,9 @@ lint: .venv/.lint
 docs: .venv/.docs
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 	@echo "Open build/docs/index.html"
+
+schema: .venv/.package
+	$(BIN)/sdla-xr schema -o sdla_xr/link/config/json_schema/link.schema.json
 
 # PyBERT's DFE needs none of its GUI's dependencies.
 benchmark: .venv/.benchmark

@@ -26,6 +26,7 @@ from .io.touchstone.read_many import read_touchstones as read_touchstones
 from .io.touchstone.write import to_touchstone as to_touchstone
 from .io.waveform.read import read_waveform as read_waveform
 from .io.waveform.write import to_waveform_file as to_waveform_file
+from .link.config.json_schema import link_schema as link_schema
 from .link.link import Link as Link
 from .measure.api import bit_errors as bit_errors
 from .measure.api import eye as eye
@@ -77,6 +78,7 @@ from .standards.transmitter.sndr import sndr as sndr
 from .standards.transmitter.tdecq import tdecq as tdecq
 from .version import __version__ as __version__
 from .viz.dashboard import dashboard as dashboard
+from .viz.report import report as report
 from .waveform.alignment import align_channels as align_channels
 from .waveform.averaging import average as average
 from .waveform.deskew import deskew as deskew

@@ -17,7 +17,7 @@ CASES = [(subject, name) for subject in catalog.SUBJECTS for name in catalog.cas
 # A float32 capture, and an FFE whose least-squares problem is nearly singular.
 SENSITIVE = {("links", "dataset_backplane"), ("receiver", "fractional_ffe")}
 RETURN_NO_DATA = {"SdlaError", "SdlaWarning", "dashboard", "models"}
-RETURN_NO_DATA |= {"Diagnostic", "SdlaAccessor", "filter_warnings"}
+RETURN_NO_DATA |= {"Diagnostic", "SdlaAccessor", "filter_warnings", "link_schema", "report"}
 
 
 @pytest.fixture(scope="module")

@@ -144,14 +144,15 @@ def _event_loop_is_running() -> bool:
     return True
 
 
-def _open_file(path: Path) -> xr.DataTree | Link:
+def open_file(path: Path) -> xr.DataTree | Link:
+    """Return an archive's result, lazily if it is large, or a link file's link."""
     with path.open("rb") as file:
         is_hdf5 = file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
     if is_hdf5 or path.suffix.lower() == ".nc":
         return read_archive(path, chunks="auto" if path.stat().st_size > MAX_LOADED_BYTES else None)
     if path.suffix.lower() != ".toml":
         raise SdlaError(
-            f"{path}: a dashboard shows a link file (.toml) or an archive (.nc). "
+            f"{path}: expected a link file (.toml) or an archive (.nc). "
             "For one Touchstone or waveform file, use sdla-xr plot",
             code="file.format",
             place=str(path),
@@ -216,7 +217,7 @@ def _open_source(
     name = ""
     if isinstance(source, str | os.PathLike):
         path = existing_file(source)
-        name, source = f"{path.resolve().parent.name}/{path.name}", _open_file(path)
+        name, source = f"{path.resolve().parent.name}/{path.name}", open_file(path)
     if isinstance(source, Link):
         name = name or Path(stages.file_name(source)).name or "link"
         return name, LinkEditor(source, wave, allow_ami)

@@ -1,0 +1,172 @@
+"""The dashboard's views as sections of a report, with a choice made for each selector."""
+
+import math
+import operator
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sdla_xr.core.validation import check_option
+from sdla_xr.viz.charts.style import format_label
+from sdla_xr.viz.charts.traces import Indexers
+from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
+from sdla_xr.viz.dashboard.results import DashboardResults
+from sdla_xr.viz.dashboard.views import View, available_views
+from sdla_xr.viz.dashboard.views.blocks import block_sweep
+
+SweepLabels = Mapping[Hashable, np.ndarray]
+
+# These come first, in this order. Other views follow as on the dashboard.
+_FIRST_VIEWS = ("Eyes", "Measurements", "Transmitter", "Bursts", "COM", "Statistical eye", "Jitter")
+# These only combine the others.
+_REPEATING_VIEWS = ("Overview", "Test point")
+# These show one test point, and are repeated for each that has limits.
+_VIEWS_OF_ONE_POINT = ("Transmitter", "Bursts", "Noise", "Clock", "Line code")
+# The selectors whose value a picture must state, as its charts do not.
+_NAMED = ("block", "test point")
+# The selections with which a view shows a whole sweep, and then one point of it.
+_WHOLE_AND_ONE = {
+    "Measurements": ({"show": "whole sweep"}, {"show": "one sweep point"}),
+    "COM": ({"cases": "all cases"}, {"cases": "one case"}),
+}
+
+
+class ReportText(NamedTuple):
+    """A paragraph, or a heading within a section."""
+
+    text: str
+    is_heading: bool = False
+
+
+ReportPart = CardRow | ReportText
+
+
+@dataclass
+class FixedRequest(ViewRequest):
+    """A request for one sweep point. `label` names it afterwards, if the view has a sweep."""
+
+    sweep_point: Indexers = field(default_factory=dict)
+    label: str = ""
+
+    def select_sweep_point(self, sweep: SweepLabels) -> Indexers:
+        """Return the given point along these dimensions, and the first along others."""
+        point = {dim: self.sweep_point.get(dim, 0) for dim in sweep}
+        self.label = ", ".join(f"{dim} {format_label(sweep[dim][k])}" for dim, k in point.items())
+        return point
+
+
+def _lowest(figure: xr.DataArray, passed: xr.DataArray | None = None) -> Indexers:
+    """Return the sweep point of the lowest figure, among those that fail if any does."""
+    figure = figure.compute().fillna(-np.inf)
+    if passed is not None and not passed.all():
+        figure = figure.where(~passed.compute().astype(bool), np.inf)
+    position = np.unravel_index(int(np.argmin(figure.values)), figure.shape)
+    return dict(zip(figure.dims, map(int, position), strict=True))
+
+
+def _worst_point(results: DashboardResults, view: str) -> tuple[Indexers, str]:
+    """Return the sweep point that a view shows in detail, and why."""
+    if view == "COM" and results.com is not None:
+        return _lowest(results.com["com"]), "the lowest COM"
+    if view == "Statistical eye" and results.statistical_eye is not None:
+        return _lowest(results.statistical_eye["height"]), "the lowest eye"
+    if not results.measured_points:
+        return {}, "the first of the sweep"
+    every = [
+        results.measurements(p).squeeze("test_point", drop=True) for p in results.measured_points
+    ]
+    passed = reduce(operator.and_, (own.get("passed", xr.DataArray(True)) for own in every))
+    among = "" if passed.all() else ", of those that fail"
+    reason = f"the lowest eye at {results.measured_points[-1]}{among}"
+    return _lowest(every[-1]["eye_height"], passed), reason
+
+
+def _some_points(sweep: SweepLabels, members: int, needed: Indexers) -> tuple[list[Indexers], str]:
+    """Return at most `members` points, evenly spread and with the `needed` one, and a note."""
+    shape = [len(labels) for labels in sweep.values()]
+    total = math.prod(shape)
+    chosen = np.linspace(0, total - 1, min(members, total)).round().astype(int)
+    own = int(np.ravel_multi_index([needed.get(dim, 0) for dim in sweep], shape)) if sweep else 0
+    chosen[np.abs(chosen - own).argmin()] = own
+    points = [dict(zip(sweep, map(int, np.unravel_index(k, shape)), strict=True)) for k in chosen]
+    return points, f"{len(points)} of the {total} sweep points are shown." * (members < total)
+
+
+def _each_point(
+    results: DashboardResults, view: View, sweep: SweepLabels, members: int, block: str = ""
+) -> Iterator[ReportPart]:
+    """Yield a view at several points of a sweep."""
+    points, note = _some_points(sweep, members, _worst_point(results, "")[0])
+    yield from [ReportText(note)] if note else []
+    for point in points:
+        request = FixedRequest({"block": block}, sweep_point=point)
+        rows = view(results, request)
+        if heading := ", ".join(filter(None, (block, request.label))):
+            yield ReportText(heading, is_heading=True)
+        yield from rows
+
+
+def _parts(results: DashboardResults, name: str, view: View, members: int) -> Iterator[ReportPart]:
+    if name == "Eyes":
+        yield from _each_point(results, view, results.sweep, members)
+    elif name == "Blocks":
+        for block in results.networks:
+            yield from _each_point(results, view, block_sweep(results, block), members, block)
+    else:
+        yield from _worst_point_parts(results, name, view)
+
+
+def _worst_point_parts(results: DashboardResults, name: str, view: View) -> Iterator[ReportPart]:
+    """Yield the whole sweep if the view can show it, and then the worst point in detail."""
+    sweep_point, reason = _worst_point(results, name)
+    whole, one = _WHOLE_AND_ONE.get(name, ({}, {}))
+    points = results.points_with_limits if name in _VIEWS_OF_ONE_POINT else []
+    points = [point for point in points if _has_limits(results, point)]
+    for point in points or [""]:
+        request = FixedRequest(one | {"test point": point}, sweep_point=sweep_point)
+        rows = view(results, request)
+        offered = {selector["name"]: selector["value"] for selector in request.selectors}
+        if point and offered.get("test point", point) != point and len(points) > 1:
+            continue  # the view has nothing at this test point
+        if whole.keys() & offered.keys():
+            yield from view(results, FixedRequest(whole))
+        if "test point" in offered:
+            yield ReportText(f"At {offered['test point']}", is_heading=True)
+        if request.label:
+            yield ReportText(f"In detail: {request.label} ({reason}).")
+        yield from rows
+
+
+def _has_limits(results: DashboardResults, point: str) -> bool:
+    return any(row["verdict"] for row in results.verdict_rows(point, {}))
+
+
+def view_sections(
+    results: DashboardResults, members: int
+) -> Iterator[tuple[str, list[ReportPart]]]:
+    """Yield the title and the parts of each view that has something to show."""
+    views = available_views(results)
+    has_noise = any("random_noise" in results.measurements(p) for p in results.measured_points)
+    left_out = {*_REPEATING_VIEWS, *([] if has_noise else ["Noise"])}
+    for name in dict.fromkeys([*_FIRST_VIEWS, *views]):
+        if name in views and name not in left_out:
+            yield name, list(_parts(results, name, views[name], members))
+
+
+def first_view(results: DashboardResults, name: str | None) -> tuple[str, list[CardRow], list[str]]:
+    """Return the name, the rows and the notes of one view; by default the dashboard's first."""
+    views = available_views(results)
+    by_word = {own.lower(): own for own in views}
+    name = by_word[check_option("--view", (name or next(iter(views))).lower(), by_word)]
+    sweep_point, reason = _worst_point(results, name)
+    request = FixedRequest({}, sweep_point=sweep_point)
+    rows = views[name](results, request)
+    notes = [f"This is {request.label} ({reason})."] if request.label else []
+    notes += [
+        f"{one['name']}: {one['value']}" for one in request.selectors if one["name"] in _NAMED
+    ]
+    return name, rows, notes + [f"Warning: {warning}" for warning in results.warnings]
