@@ -96,7 +96,7 @@ def deembed(
     json: Annotated[Path | None, Option(help="Write the measurements here.")] = None,
     csv: Annotated[Path | None, Option(help="The same, as a table.")] = None,
 ) -> None:
-    """Remove fixtures from a capture and add channels, with no link file.
+    """Remove fixtures and add channels, with no link file.
 
     The answer is the test point rx.in: the transmitter, behind any added networks, into 50 ohms.
     The transmitter and the scope are taken as 50 ohms. For other ends, probes, a receiver or

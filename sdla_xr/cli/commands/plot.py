@@ -38,7 +38,7 @@ def plot(
         ),
     ] = None,
 ) -> None:
-    """Plot one Touchstone or waveform file, in a browser or as a picture."""
+    """Plot one file, in a browser or as a picture."""
     from sdla_xr.cli.file_kinds import detect_kind
     from sdla_xr.io.touchstone import read_touchstone
     from sdla_xr.io.waveform import read_waveform

@@ -22,7 +22,7 @@ def report(
         bool, Option("--allow-ami", help="Let the link run IBIS-AMI models: native code.")
     ] = False,
 ) -> None:
-    """Write a report to hand on, as a PDF or as one HTML file.
+    """Write a report, as a PDF or as one HTML file.
 
     It has the diagram, verdicts, warnings, eyes, bathtubs, block responses, automatic choices and
     the checksums of the inputs. A failed limit is in the report, and not in the exit status.

@@ -16,7 +16,10 @@ def schema(
         typer.Option("--output", "-o", help="The .json file to write. [default: print it]"),
     ] = None,
 ) -> None:
-    """Print the JSON Schema of the link file, for an editor to complete and check it."""
+    """Print the JSON Schema of the link file.
+
+    With it, an editor completes and checks a link.
+    """
     from sdla_xr.io.files import atomic_write
     from sdla_xr.link.config.json_schema import schema_text
 

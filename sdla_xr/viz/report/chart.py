@@ -19,10 +19,10 @@ _TITLE, _NOTE, _TICK = TextStyle(8.5, INK, bold=True), TextStyle(7, MUTED), Text
 # In points, and only for the look: the room below the axes, for the y title and right of the axes,
 # a legend's sample and the gap after an entry, and the room that a tick needs along x and y.
 _BELOW, _Y_TITLE, _RIGHT, _SAMPLE, _GAP = 26, 15, 8, 13, 8
-_X_TICK_ROOM, _Y_TICK_ROOM = 42, 22
+_X_TICK_ROOM, _Y_TICK_ROOM = 30, 16
 # For legibility: the most legend entries, the most dots that can be large, and the points from
-# which a trace is a band that would hide the others.
-_MAX_LEGEND_ENTRIES, _MAX_LARGE_DOTS, _MAX_OPAQUE_POINTS = 16, 50, 1500
+# which a trace may be so dense that it needs a thinner line.
+_MAX_LEGEND_ENTRIES, _MAX_LARGE_DOTS, _MAX_THICK_POINTS = 16, 50, 1500
 # A trace of more points is stored as pixels, which keeps the file small and quick to show.
 _MAX_VECTOR_POINTS = 20_000
 # Ticks from this size up, or with a step below its inverse, are written with an exponent.
@@ -85,12 +85,12 @@ def _trace_style(trace: ChartTrace) -> dict[str, Any]:
     return style | {"linestyle": (0, (4, 2)) if trace.style == "dashed" else "-"}
 
 
-def _draw_trace(axes: Axes, trace: ChartTrace, is_alone: bool) -> None:
+def _draw_trace(axes: Axes, trace: ChartTrace) -> None:
     colour, style = trace.colour or PALETTE[0], _trace_style(trace)
     if trace.style == "stems":
         axes.vlines(trace.x, 0, trace.y, colour, linewidth=0.9)
-    if trace.style == "line" and trace.x.size > _MAX_OPAQUE_POINTS:
-        style |= {"linewidth": 0.6, "alpha": 1 if is_alone else 0.8}
+    if trace.style == "line" and trace.x.size > _MAX_THICK_POINTS:
+        style["linewidth"] = 0.7
     axes.plot(
         trace.x,
         trace.y,
@@ -190,7 +190,7 @@ class ChartPainter:
     def _x_ticks(self, span: Span, width: float) -> Ticks:
         """Return ticks that do not overlap. Names are thinned, and cut if that is too little."""
         has_taps = any(trace.style == "stems" for trace in self._chart.traces)
-        ticks = _ticks(self._chart.x, span, width / _X_TICK_ROOM * (1 + has_taps), has_taps)
+        ticks = _ticks(self._chart.x, span, width / _X_TICK_ROOM * (2 if has_taps else 1), has_taps)
         if not ticks:
             return ticks
         widest = min(max(self._typesetter.width(t, _TICK) for t in ticks.values()), width / 3)
@@ -207,7 +207,7 @@ class ChartPainter:
         for mask in chart.masks:
             axes.fill(*mask.T, facecolor=to_rgba(MASK, 0.4), edgecolor=MASK_EDGE, linewidth=0.6)
         for trace in chart.traces:
-            _draw_trace(axes, trace, len(chart.traces) == 1)
+            _draw_trace(axes, trace)
         for x, y, text in chart.annotations:
             label = self._typesetter.prepare(text, _TICK)
             axes.text(x, y, label, ha="center", va="center", clip_on=True, **sheet.font(_TICK))

@@ -29,7 +29,7 @@ _CODE = TextStyle(6.8, family=MONO)
 # In points, and only for the look: beside and above a cell's text, and between charts or tables.
 _CELL_SIDE, _CELL_TOP, GAP = 5, 2.5, 9
 # The height of a chart's axes with their labels, by the charts in its row.
-_CHART_HEIGHTS = {1: 140, 2: 150, 3: 120}
+_CHART_HEIGHTS = {1: 108, 2: 150, 3: 120}
 # A column is not made narrower than this, in points. A table that needs it is cut into several.
 _MIN_COLUMN_WIDTH = 52
 # Points for each pixel of the diagram. A row that would need a smaller scale is folded.
@@ -49,7 +49,8 @@ class Strip(NamedTuple):
 
 def _draw_lines(lines: Sequence[tuple[float, Line]], sheet: Sheet, left: float, top: float) -> None:
     for offset, (text, style) in lines:
-        sheet.text(left + offset, top, text, style)
+        # Smaller text has the baseline of the body's.
+        sheet.text(left + offset, top + max(BODY.size - style.size, 0) / 2, text, style)
 
 
 def _cell_parts(cell: str | TableCell, is_header: bool) -> list[Line]:

@@ -26,6 +26,8 @@ from sdla_xr.viz.report.sheet import (
 PAPER_SIZES = {"a4": (595.28, 841.89), "letter": (612.0, 792.0)}
 _SIDE, _TOP, _BOTTOM, _FOOTER = 44, 44, 54, 38
 _PICTURE_WIDTH, _PICTURE_MARGIN = 560, 12
+# A little over half a page: a block with its four charts. Keeping more would leave pages half empty.
+_MAX_UNBROKEN = 470
 # Pixels an inch: of a PNG, and of traces that are too long to store as lines.
 DPI = 200
 _TITLE, _VERDICT = TextStyle(18, bold=True), TextStyle(10, "#ffffff", bold=True)
@@ -44,18 +46,24 @@ def _verdict(flow: Flow, verdict: TableCell) -> Strip:
 
 
 def _section(flow: Flow, section: ReportSection) -> Iterator[Strip]:
-    yield from flow.heading(section.title)
-    if section.diagram:
-        yield from flow.diagram(section.diagram)
+    """Yield a section. What lies between two headings stays on one page, unless it is long."""
+    runs = [
+        [*flow.heading(section.title), *(flow.diagram(section.diagram) if section.diagram else ())]
+    ]
     for k, part in enumerate(section.parts):
         if isinstance(part, CardRow):
-            yield from flow.cards(part)
-        else:
-            is_last = k == len(section.parts) - 1
-            yield from flow.text(part.text, SUBHEADING if part.is_heading else BODY, not is_last)
-            yield Strip(GAP / 2, keep_with_next=not is_last)
-    if section.code:
-        yield from flow.code(section.code)
+            runs[-1] += flow.cards(part)
+            continue
+        if part.is_heading and not runs[-1][-1].keep_with_next:
+            runs.append([])
+        keep = k < len(section.parts) - 1
+        runs[-1] += flow.text(part.text, SUBHEADING if part.is_heading else BODY, keep)
+        runs[-1].append(Strip(GAP / 2, keep_with_next=keep))
+    runs[-1] += flow.code(section.code) if section.code else ()
+    for *strips, last in runs:
+        is_short = sum(strip.height for strip in strips) <= _MAX_UNBROKEN
+        yield from (s._replace(keep_with_next=True, header=()) if is_short else s for s in strips)
+        yield last
 
 
 def _groups(strips: Iterable[Strip]) -> Iterator[list[Strip]]:

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import xarray as xr
 from sdla_xr.core.validation import check_option
 from sdla_xr.viz.charts.style import format_label
 from sdla_xr.viz.charts.traces import Indexers
-from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
+from sdla_xr.viz.dashboard.cards import CardRow, TableCard, ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults
 from sdla_xr.viz.dashboard.views import View, available_views
 from sdla_xr.viz.dashboard.views.blocks import block_sweep
@@ -138,7 +138,19 @@ def _worst_point_parts(results: DashboardResults, name: str, view: View) -> Iter
             yield ReportText(f"At {offered['test point']}", is_heading=True)
         if request.label:
             yield ReportText(f"In detail: {request.label} ({reason}).")
-        yield from rows
+        yield from (_without_title(row, name) for row in rows)
+    if name == "Measurements":
+        ber = float(results.measurements(results.measured_points[-1])["target_ber"].max())
+        yield ReportText(f"The target BER, at which TJ is stated, is {ber:g}.")
+
+
+def _without_title(row: CardRow, title: str) -> CardRow:
+    """Take the title off a table if the section has the same."""
+    is_same = [isinstance(card, TableCard) and card.title == title for card in row.cards]
+    cards = [
+        replace(c, title="") if same else c for c, same in zip(row.cards, is_same, strict=True)
+    ]
+    return replace(row, cards=cards)
 
 
 def _has_limits(results: DashboardResults, point: str) -> bool:
