@@ -41,6 +41,11 @@ class SpillArray:
         """The length, as numpy gives it."""
         return (self._length,)
 
+    @property
+    def size(self) -> int:
+        """The length."""
+        return self._length
+
     def append(self, values: ArrayLike) -> None:
         """Add `values` at the end."""
         data = np.ascontiguousarray(values, self.dtype).reshape(-1)
@@ -99,3 +104,13 @@ class SpillArray:
 
     def __dask_tokenize__(self) -> tuple[str, int]:
         return self._name, self._length
+
+
+def read_blocks(row: Any, size: int = CHUNK_LENGTH) -> Iterator[np.ndarray]:
+    """Yield the values of a numpy, dask or `SpillArray` row in order, `size` at a time."""
+    return (np.asarray(row[first : first + size]) for first in range(0, len(row), size))
+
+
+def as_array(row: Any) -> Any:
+    """Return a `SpillArray` as a dask array, and any other array as it is."""
+    return row.to_dask() if isinstance(row, SpillArray) else row

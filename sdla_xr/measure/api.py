@@ -21,7 +21,7 @@ from sdla_xr.measure.bit_errors import ERROR_LAYOUT, count_bit_errors
 from sdla_xr.measure.bursts import list_bursts
 from sdla_xr.measure.choices import data_dependent_choices
 from sdla_xr.measure.clock_jitter.api import CLOCK_JITTER_LAYOUT, measure_clock
-from sdla_xr.measure.decisions import as_symbols, has_decisions, needs_slicing
+from sdla_xr.measure.decisions import as_symbols, has_decisions, is_too_long, needs_slicing
 from sdla_xr.measure.eye.mask import MASK_VARIABLES, apply_mask
 from sdla_xr.measure.inputs import (
     Measurement,
@@ -501,7 +501,7 @@ def bit_errors(
     if isinstance(data, xr.Dataset) and "undecided" in data:
         inputs.append(SweepInput("the undecided symbols", data["undecided"], ("symbol",)))
     count = partial(count_bit_errors, levels=levels, pattern=settings.pattern)
-    result = map_sweep(count, inputs, ERROR_LAYOUT)
+    result = map_sweep(count, inputs, ERROR_LAYOUT, in_blocks=is_too_long(symbols))
     source = data if isinstance(data, xr.Dataset) else symbols
     return record_choices(result, *data_dependent_choices(result, settings), after=source)
 

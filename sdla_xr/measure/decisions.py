@@ -6,6 +6,7 @@ import xarray as xr
 
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.measure.inputs import after_settling, is_receiver_result
+from sdla_xr.measure.jitter import tie_store
 
 
 def has_decisions(data: Any) -> bool:
@@ -24,6 +25,12 @@ def needs_slicing(data: Any, *slicer_options: Any) -> bool:
             code="argument.conflict",
         )
     return False
+
+
+def is_too_long(symbols: xr.DataArray) -> bool:
+    """Return whether lazy symbols must be read a part at a time."""
+    is_split = symbols.chunks is not None and len(symbols.chunks[-1]) > 1
+    return is_split and symbols.shape[-1] > tie_store.MAX_SYMBOLS_IN_MEMORY
 
 
 def as_symbols(received: Any) -> xr.DataArray:

@@ -42,7 +42,8 @@ class PrbsCoding(NamedTuple):
 
     def syndrome_ratio(self, symbols: np.ndarray) -> float:
         """Return the share of the bits that break the recurrence, at the best word boundary."""
-        return min(float(self._syndrome(self._register(symbols, k)).mean()) for k in self.leads)
+        syndromes = (self._syndrome(self._register(symbols, lead)) for lead in self.leads)
+        return min(int(np.count_nonzero(each)) / each.size for each in syndromes)
 
     def synchronizer(self, symbols: np.ndarray) -> Synchronizer:
         """Synchronize by loading the PRBS generator from a run of bits that obey its recurrence."""
@@ -86,7 +87,7 @@ class PrbsCoding(NamedTuple):
             self.word_size,
         )
         needed = max(order, MIN_SYNC_BITS)
-        breaks = np.concatenate([[-1], np.flatnonzero(self._syndrome(bits)), [bits.size - order]])
+        breaks = np.r_[-1, np.flatnonzero(self._syndrome(bits) != 0), bits.size - order]
         is_long = np.diff(breaks) > needed
         run_starts, last_starts = breaks[:-1][is_long] + 1, breaks[1:][is_long] - needed
 

@@ -57,6 +57,7 @@ def map_sweep(
     max_sizes: Mapping[str, int] | None = None,
     strict: bool = False,
     parallel: bool = False,
+    in_blocks: bool = False,
 ) -> xr.Dataset:
     """Call `kernel` with each point's part of `inputs`, as numpy arrays, and label the results.
 
@@ -65,14 +66,16 @@ def map_sweep(
     Without one, or for a single point, the input is computed one point at a time.
 
     A point's "warning" or "failure" is issued as a warning. If `strict`, the failure of a single
-    point is an error instead. If `parallel`, points in memory run on all cores.
+    point is an error instead. If `parallel`, points in memory run on all cores. If `in_blocks`,
+    the kernel runs at once, and gets dask input as it is, to read a part at a time.
     """
     sweep, data = broadcast_inputs(inputs, layout.names)
     bounds = {**max_sizes, **layout.sizes} if max_sizes and sweep.size > 1 else layout.sizes
-    if any(hasattr(array, "dask") for array in data) and layout.dims <= bounds.keys():
+    is_lazy = any(hasattr(array, "dask") for array in data) and not in_blocks
+    if is_lazy and layout.dims <= bounds.keys():
         results = _map_lazily(kernel, sweep, data)
         return label_results(results, layout._replace(sizes=bounds), sweep)
-    results = _run_points(kernel, sweep.shape, data, parallel)
+    results = _run_points(kernel, sweep.shape, data, parallel, in_blocks)
     report_warnings(results, sweep.describe, strict=strict and sweep.size == 1)
     return label_results(results, layout, sweep)
 
@@ -105,10 +108,14 @@ def map_points(
 
 
 def _run_points(
-    kernel: Kernel, shape: tuple[int, ...], data: Sequence[Any], parallel: bool = False
+    kernel: Kernel,
+    shape: tuple[int, ...],
+    data: Sequence[Any],
+    parallel: bool = False,
+    in_blocks: bool = False,
 ) -> np.ndarray:
     def run(point: Point) -> PointResult:
-        return kernel(*(np.asarray(array[point]) for array in data))
+        return kernel(*(array[point] if in_blocks else np.asarray(array[point]) for array in data))
 
     results = iter(map_points(run, shape, "Sweep points", parallel=parallel))
     return object_array(shape, lambda _: next(results))

@@ -1,5 +1,6 @@
 """Gathering what a kernel returns at each sweep point into one labelled Dataset."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from types import MappingProxyType
@@ -10,6 +11,7 @@ import xarray as xr
 
 from sdla_xr.core.diagnostics import WarningRecord, issue_warning
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.spill import CHUNK_LENGTH
 from sdla_xr.core.sweep.dimensions import Point, Sweep
 
 # What a kernel returns for one point: a value for each variable that it could work out, and
@@ -110,10 +112,12 @@ def _value(result: PointResult, name: str) -> Any:
     return result.get(name)
 
 
-def _stack(name: str, variable: ResultVariable, core: tuple[int, ...], results: Any) -> np.ndarray:
+def _stack(name: str, variable: ResultVariable, core: tuple[int, ...], results: Any) -> Any:
     """Return one variable of all `results`, each padded to the shape `core`."""
     results = np.asarray(results, object)
     values = [_value(result, name) for result in results.flat]
+    if any(hasattr(value, "dask") for value in values):
+        return _stack_lazily(values, variable, core).reshape(results.shape + core)
     if len(values) == 1 and values[0] is not None and np.shape(values[0]) == core:
         # A lone waveform is too long to copy without need.
         return np.asarray(values[0], variable.dtype).reshape(results.shape + core)
@@ -123,6 +127,24 @@ def _stack(name: str, variable: ResultVariable, core: tuple[int, ...], results: 
             filled: tuple[Any, ...] = (k, *map(slice, np.shape(value)))
             stacked[filled] = value
     return stacked.reshape(results.shape + core)
+
+
+def _stack_lazily(values: list[Any], variable: ResultVariable, core: tuple[int, ...]) -> Any:
+    """Do the same along one axis for values of which some are dask arrays, too long to load."""
+    import dask.array as da
+
+    rows = []
+    for value in values:
+        row = da.asarray(np.empty((0, *core[1:])) if value is None else value)
+        row = row.astype(variable.dtype)
+        for axis, size in enumerate(core):
+            if missing := size - row.shape[axis]:
+                shape = (*row.shape[:axis], missing, *row.shape[axis + 1 :])
+                chunks = [CHUNK_LENGTH // math.prod(core[1:]), *core[1:]]
+                padding = da.full(shape, variable.fill, dtype=variable.dtype, chunks=chunks)
+                row = da.concatenate([row, padding], axis)
+        rows.append(row)
+    return da.stack(rows)
 
 
 def _longest_sizes(results: np.ndarray, layout: ResultLayout) -> dict[str, int]:

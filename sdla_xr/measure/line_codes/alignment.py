@@ -3,7 +3,7 @@
 A score is a log-likelihood ratio in bits, of the line code against random bits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -28,17 +28,21 @@ MAX_TRANSITION_DENSITY = 0.75
 
 
 class WordAlignment(NamedTuple):
-    """The first bit of each word, and whether bits were left out in front of it."""
+    """The first bit of each word, and whether bits were left out in front of it.
+
+    `best_run` is the score of the best stretch, in valid words, to compare with `lock_words`.
+    """
 
     starts: np.ndarray
     follows_slip: np.ndarray
-    is_locked: bool
+    best_run: int
 
 
 class DecodedWords(NamedTuple):
     """The words of one polarity. `data` is a byte for each, or a row of bytes; -1 is unknown.
 
-    `evidence` is larger for the polarity that was sent. `counts` are the code's own error counts.
+    `evidence` is larger for the polarity that was sent. `counts` has, for each of the code's own
+    kinds of error, whether each word has it; or None if that cannot be checked.
     """
 
     alignment: WordAlignment
@@ -46,7 +50,7 @@ class DecodedWords(NamedTuple):
     is_control: np.ndarray
     is_wrong: np.ndarray
     evidence: float
-    counts: dict[str, Any]
+    counts: dict[str, np.ndarray | None]
     warning: WarningRecord | None = None
 
 
@@ -73,7 +77,7 @@ def align_words(
     each = np.minimum(scores[starts], VALID_SCORE) + SLIP_SCORE * follows_slip
     totals = np.concatenate([[0], np.cumsum(each)])
     best = (totals - np.minimum.accumulate(totals)).max()
-    return WordAlignment(starts, follows_slip, bool(best >= lock_words(scores.size)))
+    return WordAlignment(starts, follows_slip, int(best))
 
 
 def lock_words(bit_count: int) -> int:
@@ -126,8 +130,9 @@ def align_blocks(
     scores = validity_scores(is_valid)
     scores[list(markers or ())] = MARKER_SCORE
     alignment = align_words(scores, length, other_lengths=markers)
-    is_locked = alignment.is_locked and is_valid.mean() < MAX_TRANSITION_DENSITY
-    return alignment._replace(is_locked=is_locked), is_valid[alignment.starts]
+    if is_valid.mean() >= MAX_TRANSITION_DENSITY:
+        alignment = alignment._replace(best_run=0)
+    return alignment, is_valid[alignment.starts]
 
 
 def take_words(bits: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

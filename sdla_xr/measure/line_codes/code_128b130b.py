@@ -92,8 +92,8 @@ def decode_words(bits: np.ndarray, lane: int | None = None) -> DecodedWords:
     for k, end in ends.items():  # a short SKP has fewer bytes
         data[k, (end - starts[k]) // 8 :] = -1
     counts = {
-        "header_errors": np.count_nonzero(~has_header),
-        "invalid_words": np.count_nonzero(is_damaged & has_header),
+        "header_errors": ~has_header,
+        "invalid_words": is_damaged & has_header,
         "parity_errors": _parity_errors(blocks, sent[:, 0]),
     }
     # Inverted, data blocks read as ordered sets. The last term settles a tie.
@@ -210,14 +210,16 @@ def _state_changes(sightings: list[StateSighting], is_damaged: np.ndarray) -> li
     return changes
 
 
-def _parity_errors(blocks: Blocks, first_bytes: np.ndarray) -> float:
-    """Count the SKPs whose parity is not that of the data blocks since the last SKP or SDS."""
+def _parity_errors(blocks: Blocks, first_bytes: np.ndarray) -> np.ndarray | None:
+    """Return which are SKPs without the parity of the data blocks since the last SKP or SDS."""
     is_restart = ~blocks.is_data & (first_bytes == SDS)
     is_restart[list(blocks.tails)] = True
     others = np.flatnonzero(~blocks.is_data | blocks.follows_slip)
-    results = [
-        (blocks.payload[first + 1 : k].sum() + (blocks.tails[k][1] >> 7)) % 2
+    results = {
+        k: (blocks.payload[first + 1 : k].sum() + (blocks.tails[k][1] >> 7)) % 2
         for first, k in pairwise(others.tolist())
         if k in blocks.tails and is_restart[first] and k > first + 1 and not blocks.follows_slip[k]
-    ]
-    return float(sum(results)) if results else np.nan
+    }
+    is_wrong = np.zeros(is_restart.size, bool)
+    is_wrong[list(results)] = list(results.values())
+    return is_wrong if results else None

@@ -39,10 +39,8 @@ def decode_words(bits: np.ndarray) -> DecodedWords:
     is_ethernet = is_mostly_valid or is_idle.mean() >= MIN_IDLE_SHARE
     if is_ethernet:
         is_wrong[is_checked] = is_invalid
-    counts = {
-        "header_errors": np.count_nonzero(~has_header),
-        "invalid_words": is_invalid.sum() if is_ethernet else np.nan,
-    }
+    invalid_words = is_wrong & has_header if is_ethernet else None
+    counts = {"header_errors": ~has_header, "invalid_words": invalid_words}
     # Inverted, data blocks read as control blocks. The last term settles a tie.
     evidence = is_idle.sum() - is_invalid.sum() - is_control.sum() / (starts.size + 1)
     return DecodedWords(alignment, data, is_control, is_wrong, evidence, counts)

@@ -108,7 +108,7 @@ def decode_words(bits: np.ndarray) -> DecodedWords:
         is_control=values >= CONTROL,
         is_wrong=is_invalid | has_wrong_disparity,
         evidence=_ordered_set_count(values),
-        counts={"invalid_words": is_invalid.sum(), "disparity_errors": has_wrong_disparity.sum()},
+        counts={"invalid_words": is_invalid, "disparity_errors": has_wrong_disparity},
         warning=_alignment_warning(scores, alignment),
     )
 

@@ -12,7 +12,7 @@ from sdla_xr.core.quantities import quantities
 from sdla_xr.core.schema import Data
 from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import SweepInput, map_sweep
-from sdla_xr.measure.decisions import as_symbols, needs_slicing
+from sdla_xr.measure.decisions import as_symbols, is_too_long, needs_slicing
 from sdla_xr.measure.inputs import as_dataset
 from sdla_xr.measure.line_codes.figures import code_choices, code_layout, decode_bits
 from sdla_xr.measure.pipeline import run_pipeline
@@ -78,9 +78,9 @@ def decode(
 
     Notes
     -----
-    The alignment is the most likely one over the whole record, and may change at a slip. 8b/10b
-    shows every single wrong bit. The block codes protect only their headers and control blocks, so
-    most wrong bits in their data go unseen.
+    The alignment is the most likely one, and may change at a slip. 8b/10b shows every single wrong
+    bit. The block codes protect only their headers and control blocks, so most wrong bits in their
+    data go unseen.
 
     The codes follow IEEE 802.3 clauses 36 and 49 and the PCI Express base specification, as open
     implementations give them. They were not checked against the text of those standards.
@@ -110,6 +110,7 @@ def decode_symbols(data: Data | ArrayLike, settings: LineCodeSettings) -> xr.Dat
         [SweepInput("the symbols", bits, bits.dims[-1:])],
         code_layout(settings),
         max_sizes=code_layout(settings, bits.shape[-1]).sizes,
+        in_blocks=is_too_long(bits),
     )
     source = data if isinstance(data, xr.Dataset) else bits
     return record_choices(result, *code_choices(result, settings), after=source)

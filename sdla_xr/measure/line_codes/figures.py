@@ -1,18 +1,35 @@
-"""From received bits to the figures of a line code: its polarity, its errors and its data."""
+"""From received bits to the figures of a line code: its polarity, its errors and its data.
+
+A record is decoded in blocks of a fixed length. Each reads on into its neighbours, so that words,
+slips and the scrambler's state are as without the cut, and keeps the words that start in it.
+"""
 
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sdla_xr.cdr.sweep import single_value
 from sdla_xr.core.diagnostics import Choice, WarningRecord
-from sdla_xr.core.sweep import LOCK_STATUS, PointResult, ResultLayout, ResultVariable
+from sdla_xr.core.spill import SpillArray
+from sdla_xr.core.sweep import (
+    LOCK_STATUS,
+    PointResult,
+    ResultLayout,
+    ResultVariable,
+    distinct_warnings,
+)
+from sdla_xr.measure.bit_errors import valid_symbols
 from sdla_xr.measure.line_codes import code_8b10b, code_64b66b, code_128b130b
 from sdla_xr.measure.line_codes.alignment import DecodedWords, lock_words
 from sdla_xr.measure.settings import LineCodeSettings
+
+# The alignment takes about 20 bytes for each bit of a block.
+BLOCK_BITS = 2**21
+# On each side. This holds two of the ordered sets that show the state of PCI Express's scrambler.
+OVERLAP_BITS = 2**17
 
 
 class LineCode(NamedTuple):
@@ -53,61 +70,98 @@ def code_layout(settings: LineCodeSettings, max_bits: int | None = None) -> Resu
     return ResultLayout(variables, sizes | {"byte": code.byte_count})
 
 
-def decode_bits(symbols: np.ndarray, settings: LineCodeSettings) -> PointResult:
-    """Return the values of `code_layout`. Negative symbols at the ends are padding."""
-    valid = np.flatnonzero(symbols >= 0)
-    skipped = int(valid[0]) if valid.size else 0
-    bits = symbols[skipped : skipped + valid.size]
-    if not np.isin(bits, (0, 1)).all():
+def decode_bits(symbols: Any, settings: LineCodeSettings) -> PointResult:
+    """Return the values of `code_layout`. Negative symbols at the ends are padding.
+
+    From a dask or spilled row, the values for each word are dask arrays.
+    """
+    valid, highest, are_whole = valid_symbols(symbols)
+    if highest > 1 or not are_whole:
         return _failure(f"{settings.name} needs NRZ: symbols of 0 and 1, without gaps")
-    bits, code = bits.astype(np.int8), LINE_CODES[settings.name]
-    needed = lock_words(bits.size)
-    if bits.size < needed * code.shortest_word:
-        return _failure(f"there are {bits.size} bits, and {settings.name} needs {needed} words")
+    code, needed = LINE_CODES[settings.name], lock_words(len(valid))
+    if len(valid) < needed * code.shortest_word:
+        return _failure(f"there are {len(valid)} bits, and {settings.name} needs {needed} words")
     options = {} if settings.lane is None else {"lane": settings.lane}
-    decode_words = partial(code.decode_words, **options)
     polarities = (False, True) if settings.inverted is None else (settings.inverted,)
-    decoded = {inverted: decode_words(bits ^ np.int8(inverted)) for inverted in polarities}
-    locked = [inverted for inverted in polarities if decoded[inverted].alignment.is_locked]
+    totals = {each: _WordTotals(settings, isinstance(symbols, np.ndarray)) for each in polarities}
+    count = max(round(len(valid) / BLOCK_BITS), 1)
+    for own in pairwise(valid.start + len(valid) * k // count for k in range(count + 1)):
+        first, stop = (
+            max(own[0] - OVERLAP_BITS, valid.start),
+            min(own[1] + OVERLAP_BITS, valid.stop),
+        )
+        bits = np.asarray(symbols[first:stop]).astype(np.int8)
+        for inverted, total in totals.items():
+            total.add(code.decode_words(bits ^ np.int8(inverted), **options), first, own)
+    locked = [inverted for inverted in polarities if totals[inverted].best_run >= needed]
     if not locked:
         return _failure(
             f"no alignment gives {needed} valid {settings.name} words in a row; check the code, "
             "the symbol rate and the eye"
         )
-    inverted = max(locked, key=lambda each: decoded[each].evidence)
-    return _figures(decoded[inverted], skipped) | {"inverted": inverted}
+    inverted = max(locked, key=lambda each: totals[each].evidence)
+    return totals[inverted].figures() | {"inverted": inverted}
 
 
 def _failure(text: str) -> PointResult:
     return {"warning": WarningRecord("decode.no_alignment", text)}
 
 
-def _figures(words: DecodedWords, skipped: int) -> PointResult:
-    starts, slips = skipped + words.alignment.starts, np.flatnonzero(words.alignment.follows_slip)
-    is_wrong = words.is_wrong.copy()
-    # A slip may leave the words on both sides valid, but it is an error.
-    is_wrong[slips[~is_wrong[slips - 1]]] = True
-    errors, warnings = np.count_nonzero(is_wrong), [words.warning] if words.warning else []
-    if slips.size:
-        first = int(starts[slips[0]])
-        times = f"{slips.size} times" if slips.size > 1 else "once"
-        text = (
-            f"the word alignment slips {times}, first near symbol {first}: bits are lost or "
-            "doubled, or the signal has a gap"
-        )
-        warnings.append(WarningRecord("decode.slips", text, count=slips.size, first_symbol=first))
-    return words.counts | {
-        "errors": errors,
-        "error_ratio": errors / starts.size,
-        "slips": slips.size,
-        "first_error": is_wrong.argmax() if errors else np.nan,
-        "words": starts.size,
-        "data": words.data,
-        "control": words.is_control,
-        "wrong": is_wrong,
-        "first_symbol": starts,
-        "warning": warnings,
-    }
+class _WordTotals:
+    """The words and the counts of one polarity, over the blocks so far."""
+
+    def __init__(self, settings: LineCodeSettings, in_memory: bool) -> None:
+        self.best_run, self.evidence = 0, 0.0
+        self._code, self._warnings = LINE_CODES[settings.name], distinct_warnings()
+        self._counts: dict[str, Any] = dict.fromkeys(("errors", "slips", "words"), 0)
+        self._first_error = self._first_slip = np.nan
+        self._rows: dict[str, Any] = {
+            name: [] if in_memory else SpillArray(variable.dtype)
+            for name, variable in code_layout(settings).variables.items()
+            if variable.dims
+        }
+
+    def add(self, words: DecodedWords, offset: int, own: tuple[int, int]) -> None:
+        """Add the `words`, decoded from bit `offset` on, that start between the `own` two bits."""
+        starts, follows_slip = offset + words.alignment.starts, words.alignment.follows_slip
+        # A slip may leave the words on both sides valid, but it is an error.
+        is_wrong = words.is_wrong | (follows_slip & ~np.roll(words.is_wrong, 1))
+        kept = slice(*np.searchsorted(starts, own))
+        if is_wrong[kept].any():
+            first = self._counts["words"] + is_wrong[kept].argmax()
+            self._first_error = np.fmin(self._first_error, first)
+        if follows_slip[kept].any():
+            self._first_slip = np.fmin(self._first_slip, starts[kept][follows_slip[kept].argmax()])
+        self._counts["words"] += starts[kept].size
+        for name, flags in (words.counts | {"errors": is_wrong, "slips": follows_slip}).items():
+            if flags is not None:
+                self._counts[name] = self._counts.get(name, 0) + np.count_nonzero(flags[kept])
+        rows = {"data": words.data, "control": words.is_control, "wrong": is_wrong}
+        for name, values in (rows | {"first_symbol": starts}).items():
+            self._rows[name].append(values[kept])
+        self.best_run = max(self.best_run, words.alignment.best_run)
+        self.evidence += words.evidence
+        self._warnings = distinct_warnings(self._warnings, words.warning)
+
+    def figures(self) -> PointResult:
+        """Return the values of `code_layout`, but for the polarity."""
+        counts, warnings = self._counts, list(self._warnings)
+        if slips := counts["slips"]:
+            first, times = int(self._first_slip), f"{slips} times" if slips > 1 else "once"
+            text = (
+                f"the word alignment slips {times}, first near symbol {first}: bits are lost or "
+                "doubled, or the signal has a gap"
+            )
+            warnings.append(WarningRecord("decode.slips", text, count=slips, first_symbol=first))
+        rows = {
+            name: np.concatenate(row) if isinstance(row, list) else row.to_dask()
+            for name, row in self._rows.items()
+        }
+        if self._code.byte_count > 1:
+            rows["data"] = rows["data"].reshape(-1, self._code.byte_count)
+        ratio = counts["errors"] / counts["words"]
+        others = {"error_ratio": ratio, "first_error": self._first_error, "warning": warnings}
+        return counts | rows | others
 
 
 def code_choices(result: xr.Dataset, settings: LineCodeSettings) -> Iterator[Choice]:
