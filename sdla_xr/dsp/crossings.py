@@ -1,6 +1,6 @@
 """The edge finder: where a record crosses a level. Positions are in samples.
 
-Importing this module does not load numba. The compiled searches are in `crossing_kernels`.
+The compiled searches are in `crossing_kernels`.
 """
 
 from typing import Literal, NamedTuple
@@ -94,7 +94,7 @@ def find_crossings(
 def _refine_on_cubic(x: np.ndarray, level: float, positions: np.ndarray) -> np.ndarray:
     """Move crossings from the straight line to the cubic, by Newton steps at the line's slope."""
     before = np.minimum(positions.astype(np.intp), x.size - 2)
-    t, slope = positions - before, x[before + 1] - x[before]
+    t, slope = positions - before, np.subtract(x[before + 1], x[before], dtype=float)
     slope[slope == 0] = np.inf
     for _ in range(_CUBIC_STEPS):
         t = (t - (lagrange_value(x, before, t, points=4) - level) / slope).clip(0, 1)
@@ -106,7 +106,7 @@ def lagrange_value(x: np.ndarray, before: np.ndarray, t: np.ndarray, points: int
     nodes = range(1 - points // 2, 1 + points // 2)
     total = np.zeros(t.size)
     for node in nodes:
-        term = x[(before + node).clip(0, x.size - 1)]
+        term = x[(before + node).clip(0, x.size - 1)].astype(float, copy=False)
         for other in nodes:
             if other != node:
                 term *= (t - other) / (node - other)

@@ -30,7 +30,7 @@ def interpolate(x: ArrayLike, positions: ArrayLike) -> np.ndarray:
     record, flat = as_kernel_record(x), as_kernel_array(positions.ravel())
 
     def work(first: int, stop: int) -> None:
-        _values_at(record, flat[first:stop], SINC_TABLE, out[first:stop])
+        values_at(record, flat[first:stop], SINC_TABLE, out[first:stop])
 
     run_in_threads(work, out.size, cost=2 * SINC_HALF_WIDTH)
     return out.reshape(positions.shape)
@@ -68,7 +68,8 @@ def value_at(x: np.ndarray, position: float, table: np.ndarray) -> float:
 
 
 @kernel()
-def _values_at(x: np.ndarray, positions: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+def values_at(x: np.ndarray, positions: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the record at `positions`, on this thread. `table` is `SINC_TABLE`."""
     half = -(-positions.size // 2)
     for first in range(half):
         # One value from each half in turn: memory serves two streams nearly as fast as one.

@@ -4,8 +4,11 @@ A symbol is the index of its level, 0 for the lowest. Eye `k` lies between level
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+
+from sdla_xr.core.jit import as_kernel_array, kernel
 
 # By number of levels, lowest eye first.
 EYE_NAMES = {2: ["middle"], 3: ["lower", "upper"], 4: ["lower", "middle", "upper"]}
@@ -51,10 +54,41 @@ def nearest_symbols(samples: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return slice_symbols(samples, midpoints(levels))
 
 
+class LevelStatistics(NamedTuple):
+    """For each symbol: how often it occurs, and the sum and the extremes of its samples."""
+
+    counts: np.ndarray
+    sums: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def level_statistics(samples: np.ndarray, symbols: np.ndarray, level_count: int) -> LevelStatistics:
+    """Return the statistics of each symbol. The extremes of one that never occurs are infinite."""
+    if samples.shape != symbols.shape:  # the kernel does not check its indices
+        raise ValueError("there must be one symbol for each sample")
+    table = np.tile([0, 0, np.inf, -np.inf], (level_count, 1))
+    symbols = np.ascontiguousarray(symbols, np.int8).view()
+    symbols.flags.writeable = False
+    _add_samples(as_kernel_array(samples), symbols, table)
+    return LevelStatistics(table[:, 0].astype(np.int64), *table.T[1:])
+
+
+@kernel()
+def _add_samples(samples: np.ndarray, symbols: np.ndarray, table: np.ndarray) -> None:
+    for k in range(samples.size):
+        if 0 <= symbols[k] < table.shape[0]:
+            row, value = table[np.uint64(symbols[k])], samples[k]
+            row[0], row[1] = row[0] + 1, row[1] + value
+            if value < row[2]:
+                row[2] = value
+            if value > row[3]:
+                row[3] = value
+
+
 def level_means(samples: np.ndarray, symbols: np.ndarray, default: np.ndarray) -> np.ndarray:
     """Return the mean sample of each symbol, or its `default` level if it never occurs."""
-    counts = np.bincount(symbols, minlength=default.size)
-    sums = np.bincount(symbols, samples, default.size)
+    counts, sums, *_ = level_statistics(samples, symbols, default.size)
     return np.where(counts > 0, sums / np.maximum(counts, 1), default)
 
 
@@ -62,10 +96,7 @@ def level_extremes(
     samples: np.ndarray, symbols: np.ndarray, level_count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and the highest sample of each symbol; infinite if it never occurs."""
-    low, high = np.full(level_count, np.inf), np.full(level_count, -np.inf)
-    np.minimum.at(low, symbols, samples)
-    np.maximum.at(high, symbols, samples)
-    return low, high
+    return level_statistics(samples, symbols, level_count)[2:]
 
 
 def evenly_spaced_levels(samples: np.ndarray, level_count: int) -> np.ndarray:

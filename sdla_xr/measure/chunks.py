@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdla_xr.core.sweep import Point, object_array
+from sdla_xr.core.sweep import Point, map_points, object_array
 
 # 16 MB of samples: long enough that the overlap and dask's overhead cost little.
 CHUNK_SAMPLES = 2**21
@@ -120,12 +120,14 @@ def _wrap_block(
 def by_sweep_point(function: Callable[[Any], list[Any]], array: Any) -> list[Any]:
     """Return the arrays that `function` makes of `array`.
 
-    In memory, each sweep point is finished before the next, so that only its results are kept.
+    In memory, each core finishes a sweep point before the next, and keeps only its results.
     """
     if is_lazy(array):
         return function(array)
     shape = array.shape[:-2]
-    results = zip(*(function(array[point]) for point in np.ndindex(shape)), strict=True)
+    results = zip(
+        *map_points(lambda point: function(array[point]), shape, "Measuring"), strict=True
+    )
     return [np.stack(each).reshape(shape + each[0].shape) for each in results]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdla_xr.core.jit import as_kernel_array, kernel
 from sdla_xr.dsp.crossings import find_crossings
 from sdla_xr.dsp.noise import white_noise_rms
 from sdla_xr.dsp.slicer import middle_eye
@@ -22,13 +23,19 @@ MAX_CHATTER_UI = 0.25
 MAX_NOISE_SWING = 10
 # The noise is estimated from this many samples, which is good to about 1 %.
 NOISE_SAMPLES = 2**16
+# Over so many crossings, a clock 0.5 % off its mean rate moves by a third of a symbol.
+_GUESSED_CROSSINGS = 32
 
 
 class ThresholdCrossings(NamedTuple):
-    """For each eye, its threshold in volts and all positions at which the signal crosses it."""
+    """For each eye, its threshold in volts and all positions at which the signal crosses it.
+
+    An eye is `closed` if its gap is only the one that any slicer leaves.
+    """
 
     thresholds: np.ndarray
     positions: tuple[np.ndarray, ...]
+    closed: np.ndarray
 
     @property
     def middle_threshold(self) -> float:
@@ -56,9 +63,39 @@ def find_threshold_crossings(
     signal: SlicedSignal, thresholds: np.ndarray | None = None
 ) -> ThresholdCrossings:
     """Find the crossings of these `thresholds`, or by default of the signal's own."""
+    is_own = thresholds is None
     thresholds = choose_thresholds(signal) if thresholds is None else thresholds
-    found = (find_crossings(signal.volts, level, signal.interpolation) for level in thresholds)
-    return ThresholdCrossings(thresholds, tuple(each.positions for each in found))
+    positions = tuple(_cross(signal, level) for level in thresholds)
+    closed = _find_closed_eyes(signal, positions[0] if is_own else None)
+    return ThresholdCrossings(thresholds, positions, closed)
+
+
+def _cross(signal: SlicedSignal, level: float) -> np.ndarray:
+    return find_crossings(signal.volts, level, signal.interpolation).positions
+
+
+def _following(centres: np.ndarray, positions: np.ndarray, ui: float) -> np.ndarray:
+    """Return `np.searchsorted(centres, positions)`, for rising `positions`, in linear time."""
+    out = np.empty(positions.size, np.int64)
+    _walk_centres(as_kernel_array(centres), as_kernel_array(positions), 1 / ui, out)
+    return out
+
+
+@kernel()
+def _walk_centres(centres: np.ndarray, positions: np.ndarray, rate: float, out: np.ndarray) -> None:
+    """Guess each place from a recent one and the `rate`, and walk from there to the right one."""
+    known, last = 0, centres.size - 1
+    for k in range(positions.size):
+        position = positions[k]
+        j = known + 1 + int((position - centres[known]) * rate)
+        j = guess = known if j < known else j if j < last else last
+        while j > 0 and centres[np.uint64(j - 1)] >= position:
+            j -= 1
+        while j <= last and centres[np.uint64(j)] < position:
+            j += 1
+        out[k] = j
+        if k % _GUESSED_CROSSINGS == 0 or abs(j - guess) > 1:
+            known = j if j < last else last
 
 
 def crossing_phases(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:
@@ -67,8 +104,11 @@ def crossing_phases(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:
         return _phases_in_bursts(signal, positions, signal.bursts.begins)
     centres = signal.centres
     positions = positions[slice(*np.searchsorted(positions, centres[[0, -1]]))]
-    in_symbols = np.interp(positions, centres, np.arange(centres.size, dtype=float))
-    return in_symbols - np.floor(in_symbols)
+    following = _following(centres, positions, signal.ui).clip(1)
+    before = centres[following - 1]
+    phases = (positions - before) / (centres[following] - before)
+    phases[phases == 1] = 0
+    return phases
 
 
 def _phases_in_bursts(
@@ -76,7 +116,7 @@ def _phases_in_bursts(
 ) -> np.ndarray:
     """Return the phases of the crossings inside bursts, and of any that cut into an end symbol."""
     centres = np.r_[-np.inf, signal.centres, np.inf]
-    following = np.searchsorted(signal.centres, positions)
+    following = _following(signal.centres, positions, signal.ui)
     since, until = positions - centres[following], centres[following + 1] - positions
     is_inside = ~np.r_[begins, True][following]
     inside = since[is_inside] / (since + until)[is_inside]
@@ -85,17 +125,16 @@ def _phases_in_bursts(
     return np.r_[inside, early[early < usual], late[late > usual]]
 
 
-def find_closed_eyes(signal: SlicedSignal, crossings: ThresholdCrossings) -> np.ndarray:
-    """Return for each eye whether its gap is only the one that any slicer leaves."""
+def _find_closed_eyes(signal: SlicedSignal, own: np.ndarray | None) -> np.ndarray:
+    """Return which eyes are closed. `own` are any known crossings of NRZ's own threshold."""
     if signal.decisions.eye_is_open:
         return np.zeros(signal.levels - 1, bool)
     samples, symbols = signal.slicer_samples, signal.decisions.symbols
     closed = np.array([gap_is_chance(samples, symbols, eye) for eye in range(signal.levels - 1)])
-    if signal.levels == 2 and not signal.uses_tracking_clock:
+    if signal.levels == 2 and not closed[0] and not signal.uses_tracking_clock:
         # A short pattern has few distinct samples, with wide gaps, so test its crossings too.
-        if choose_thresholds(signal)[0] != crossings.middle_threshold:
-            crossings = find_threshold_crossings(signal)
-        phases = crossing_phases(signal, crossings.middle_positions)
+        own = _cross(signal, choose_thresholds(signal)[0]) if own is None else own
+        phases = crossing_phases(signal, own)
         closed[0] |= abs(np.exp(2j * np.pi * phases).sum()) < MIN_PHASE_COHERENCE * phases.size
     return closed
 
@@ -132,14 +171,30 @@ def _match_crossings(signal: SlicedSignal, positions: np.ndarray, changes: np.nd
     begins_with_edge = np.r_[False, changes, False]
     if signal.bursts:
         begins_with_edge[signal.bursts.firsts] = False
-    next_symbol = np.searchsorted(signal.slicer_centres, positions)
-    # The first and the last crossing before each symbol. An edge has an odd number of them.
-    first = np.flatnonzero(np.diff(next_symbol, prepend=-1))
-    last = np.append(first[1:], positions.size)[: first.size] - 1
-    is_edge = begins_with_edge[next_symbol[first]] & ((last - first) % 2 == 0)
-    first, last = first[is_edge], last[is_edge]
-    missing = int(begins_with_edge.sum()) - first.size
-    return DataEdges((positions[first] + positions[last]) / 2, next_symbol[first], missing)
+    next_symbol = _following(signal.slicer_centres, positions, signal.ui)
+    edges = np.empty(positions.size)
+    count = _keep_edges(as_kernel_array(positions), begins_with_edge, next_symbol, edges)
+    missing = np.count_nonzero(begins_with_edge) - count
+    return DataEdges(edges[:count], next_symbol[:count], int(missing))
+
+
+@kernel()
+def _keep_edges(
+    positions: np.ndarray, begins_with_edge: np.ndarray, next_symbol: np.ndarray, edges: np.ndarray
+) -> int:
+    """Fill `edges`, move their symbols to the front of `next_symbol`, and return their number.
+
+    An edge has an odd number of crossings, and lies midway between the first and the last.
+    """
+    count = first = 0
+    for last in range(positions.size):
+        symbol = next_symbol[last]
+        if last + 1 == positions.size or next_symbol[last + 1] != symbol:
+            if begins_with_edge[symbol] and (last - first) % 2 == 0:
+                edges[count], next_symbol[count] = (positions[first] + positions[last]) / 2, symbol
+                count += 1
+            first = last + 1
+    return count
 
 
 def find_glitches(
@@ -162,7 +217,7 @@ def _find_glitches_of_eye(
 ) -> tuple[np.ndarray, np.ndarray]:
     centres = signal.slicer_centres
     positions = positions[slice(*np.searchsorted(positions, centres[[0, -1]], side="right"))]
-    next_symbol = np.searchsorted(centres, positions)
+    next_symbol = _following(centres, positions, signal.ui)
     if signal.bursts:
         is_inside = ~signal.bursts.begins[next_symbol]
         positions, next_symbol = positions[is_inside], next_symbol[is_inside]

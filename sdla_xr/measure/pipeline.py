@@ -30,7 +30,7 @@ from sdla_xr.cdr.bursts.record import NoBurstError
 from sdla_xr.cdr.lock_detect import NoLockError
 from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.core.diagnostics import WarningRecord, issue_warning, record_choices
-from sdla_xr.core.jit import as_kernel_array
+from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.schema import Data
 from sdla_xr.core.sweep import (
     PointResult,
@@ -90,7 +90,7 @@ def measure_chunk(
     line: ClockLine | None = None,
 ) -> ChunkResult:
     """Take one chunk from its samples to its eye and its TIE."""
-    settings, chunk = setup.settings, chunk._replace(volts=as_kernel_array(chunk.volts))
+    settings, chunk = setup.settings, chunk._replace(volts=as_kernel_record(chunk.volts))
     try:
         clock = recover_chunk_clock(setup, chunk, reference, line)
         slice_between = partial(slice_signal, chunk.volts, clock, setup.levels, chunk.thresholds)
@@ -203,7 +203,7 @@ def _with_rate(layout: ResultLayout) -> ResultLayout:
 
 
 def _find_reference(setup: MeasurementSetup, chunk: SampleChunk) -> ChunkReference | None:
-    chunk = chunk._replace(volts=as_kernel_array(chunk.volts))
+    chunk = chunk._replace(volts=as_kernel_record(chunk.volts))
     try:
         clock = recover_chunk_clock(setup, chunk)
         signal = slice_signal(

@@ -172,7 +172,7 @@ def _edge_shape(volts: np.ndarray, ui: float) -> tuple[Interpolation, bool]:
     """Return the curve on which to time crossings, and whether the record is band-limited."""
     if ui < MIN_SAMPLES_PER_UI_FOR_SHAPE:
         return "sinc", True
-    head = volts[: int(SHAPE_SYMBOLS * ui)]
+    head = volts[: int(SHAPE_SYMBOLS * ui)].astype(float)
     interpolation = choose_interpolation(head)
     if interpolation == "line":
         return interpolation, False
@@ -186,4 +186,5 @@ def _interpolate(volts: np.ndarray, positions: np.ndarray, band_limited: bool) -
         return interpolate(volts, positions)
     positions = positions.clip(0, volts.size - 1)
     before = np.minimum(positions.astype(np.intp), volts.size - 2)
-    return volts[before] + (positions - before) * (volts[before + 1] - volts[before])
+    start = volts[before].astype(float)
+    return start + (positions - before) * (volts[before + 1] - start)

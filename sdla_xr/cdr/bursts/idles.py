@@ -8,6 +8,7 @@ An idle at a level is a run that data would not make: it is too long, or it is n
 UI. Any other run keeps the clock's phase, so taking it as data does no harm to a measurement.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,8 @@ _CHANCE_RUN = 1e-3
 _CONTEXT_RUNS = 3
 # In UI. So far before the first full edge of a burst, a crossing is taken as its data.
 _WEAK_END_REACH = 24
+# So many runs are enough to tell whether most of them are still.
+_JUDGED_RUNS = 64
 # A PRBS is recognized from this many runs.
 _PRBS_RUNS = 512
 
@@ -98,8 +101,9 @@ def find_idles(
     also seeks short idles at a level that keep the clock's phase.
     """
     factor = max(int(ui / _SEARCH_SAMPLES_PER_UI), 1)
-    y, ui = block_sums(x, factor)[0], ui / factor
-    y = y - np.float32(factor * (levels.middle - x[0]))
+    y = block_sums(x, factor)[0] if factor > 1 else np.subtract(x, x[0]).astype("f4", copy=False)
+    ui /= factor
+    y = y - np.float32(factor * (levels.middle - float(x[0])))
     y *= np.float32(1 / (factor * levels.swing))
     edges = symbol_changes(y, OuterLevels(0.0, 1.0), level_count, "line")
 
@@ -118,6 +122,8 @@ def find_idles(
     volts = y[((cuts[1:] + cuts[:-1]) / 2).astype(np.intp)]
     runs = _Runs(np.where(is_stay, 0, np.diff(cuts) / ui), volts > 0, is_timed)
     is_parked = ~is_stay & _idles_at_a_level(runs, min_idle, thorough and not stays.size)
+    if is_parked.any() and min_idle is None and not _has_single_runs(edges, stays, ui):
+        is_parked &= not _hide_symbols(y, np.c_[cuts[:-1], cuts[1:]][is_parked])
     if is_parked.any() and not stays.size:
         level = float(np.median(volts[is_parked]))
 
@@ -134,6 +140,21 @@ def find_idles(
         is_sure = bool((runs.lengths > MAX_DATA_RUN).any() or _surplus_runs(runs).any())
     volts = levels.middle + level * levels.swing
     return Idles(bursts * factor + (factor - 1) / 2, volts, is_sure)
+
+
+def _hide_symbols(y: np.ndarray, runs: np.ndarray) -> bool:
+    """Return whether most of these (start, stop) hold symbols that loss keeps from the threshold.
+
+    An idle is still. It is judged in its middle half, away from the tails of the bursts.
+    """
+    found = []
+    for start, stop in runs[subsample(np.arange(len(runs)), _JUDGED_RUNS)]:
+        quarter = (stop - start) / 4
+        sizes = np.abs(y[int(start + quarter) : int(stop - quarter) + 1])
+        least, usual, largest = np.quantile(sizes, [0, 0.5, 1])
+        # Noise reaches as far outwards, and a symbol only towards the threshold.
+        found.append(usual - least > max(_MAX_IDLE_BAND, largest - usual))
+    return 2 * sum(found) >= len(found)
 
 
 def _with_weak_ends(y: np.ndarray, bursts: np.ndarray, ui: float) -> np.ndarray:
@@ -161,7 +182,8 @@ def _idles_between_levels(
             continue
         nearest = np.abs(np.linspace(-0.5, 0.5, level_count) - level).min()
         band = min(_MAX_IDLE_BAND, nearest / 2)
-        stays, shortest = _stays(y, level, band), MIN_IDLE if min_idle is None else min_idle - 1 / 2
+        shortest = MIN_IDLE if min_idle is None else min_idle - 1 / 2
+        stays = _stays(y, level, band, min(shortest, _MAX_PASSAGE) * ui)
         is_central = abs(level) < _MAX_IDLE_BAND / 2
         is_shown = _are_idles(stays, edges, ui, level_count) and (
             is_central or not _is_emphasis(y, level, band, ui)
@@ -169,6 +191,8 @@ def _idles_between_levels(
         if stated is None and min_idle is None and not is_shown:
             shortest = _shortest_beyond_data(y, stays, edges, ui, band) if is_central else np.inf
         is_idle = np.diff(stays)[:, 0] >= shortest * ui
+        if stated is None and min_idle is None and is_shown:
+            is_idle &= ~_are_weak_symbols(y, stays, ui, band)
         if is_idle.any():
             return stays[is_idle], float(np.median(y[stays[is_idle].mean(axis=1).astype(np.intp)]))
     return np.empty((0, 2)), np.nan
@@ -191,11 +215,20 @@ def _resting_levels(y: np.ndarray, ui: float, level_count: int) -> list[float]:
     return found
 
 
-def _stays(y: np.ndarray, level: float, band: float) -> np.ndarray:
-    """Return the (start, stop) of each stretch in which `y` is within `band` of `level`."""
-    is_near = np.r_[False, np.abs(y - np.float32(level)) < band, False]
-    ends = find_crossings(is_near, 0.5, "midpoint").positions - 1
-    return ends.reshape(-1, 2).clip(0, y.size - 1)
+def _stays(y: np.ndarray, level: float, band: float, shortest: float) -> np.ndarray:
+    """Return the (start, stop) of each stretch in which `y` is within `band` of `level`.
+
+    Those of fewer than `shortest` samples are left out.
+    """
+    count = max(math.ceil(shortest), 1)
+    is_near = (y > level - band) & (y < level + band)
+    # Where so many samples in a row begin, with a blank on each side.
+    is_run = np.zeros(max(y.size - count + 1, 0) + 2, bool)
+    is_run[1:-1] = is_near[: is_run.size - 2]
+    for lag in range(1, count):
+        is_run[1:-1] &= is_near[lag : lag + is_run.size - 2]
+    ends = np.flatnonzero(is_run[1:] != is_run[:-1]).reshape(-1, 2)
+    return (ends + np.array([-0.5, count - 1.5])).clip(0, y.size - 1)
 
 
 def _are_idles(stays: np.ndarray, edges: np.ndarray, ui: float, level_count: int) -> bool:
@@ -207,6 +240,21 @@ def _are_idles(stays: np.ndarray, edges: np.ndarray, ui: float, level_count: int
     if not (are_marks or singles + marks < _MAX_SINGLES_PER_IDLE * idles):
         return False
     return _has_single_runs(edges, stays[lengths > _MAX_PASSAGE], ui)
+
+
+def _are_weak_symbols(y: np.ndarray, stays: np.ndarray, ui: float, band: float) -> np.ndarray:
+    """Return which `stays` are a weak lone symbol with its two edges, though as long as an idle.
+
+    Where data make more brief stays than there are of 2 UI, one of those must show that it is an
+    idle: the line must not turn round within it, at the far side of the band.
+    """
+    lengths, is_weak = np.diff(stays)[:, 0] / ui, np.zeros(len(stays), bool)
+    marks = np.flatnonzero((lengths >= MIN_IDLE) & (lengths < _MAX_MARK))
+    if 0 < marks.size < np.count_nonzero(lengths < MIN_IDLE):
+        around = stays[marks].mean(axis=1)[:, None] + np.array([-0.5, 0, 0.5]) * ui
+        before, middle, after = y[np.rint(around).astype(np.intp)].T
+        is_weak[marks] = np.abs(middle - (before + after) / 2) > band / 2
+    return is_weak
 
 
 def _shortest_beyond_data(
@@ -239,7 +287,7 @@ def _shortest_beyond_data(
 
 def _has_single_runs(edges: np.ndarray, stays: np.ndarray, ui: float) -> bool:
     """Return whether runs of one UI are common outside the `stays`, so that 1010 is not flat."""
-    is_clear = ~within(edges, stays)
+    is_clear = ~within(edges, stays) if stays.size else np.ones(edges.size, bool)
     runs = np.diff(edges)[is_clear[1:] & is_clear[:-1]] / ui
     return bool(np.count_nonzero(np.rint(runs) == 1) > _MIN_SINGLE_RUN_SHARE * runs.size)
 
@@ -249,7 +297,7 @@ def _is_emphasis(y: np.ndarray, level: float, band: float, ui: float) -> bool:
 
     Such a level has a mirror image, or in a short pattern is always entered and left the same way.
     """
-    stays = (_stays(y, side * level, min(band, abs(level))) for side in (1, -1))
+    stays = (_stays(y, side * level, min(band, abs(level)), MIN_IDLE * ui) for side in (1, -1))
     own, mirrored = (each[np.diff(each)[:, 0] >= MIN_IDLE * ui] for each in stays)
     if len(mirrored) >= _MAX_SINGLES_PER_IDLE * len(own):
         return True

@@ -40,11 +40,11 @@ class Canvas:
         self._shares = _ONE_TRACE // np.arange(1, self.row_count + 1)
         self._used_rows = np.array([self.row_count, 0], np.uint64)
 
-    def to_rows(self, volts: np.ndarray) -> np.ndarray:
-        """Return `volts` in rows from the bottom, as float64."""
-        rows = np.multiply(volts, 1 / self.row_height, dtype=float)
+    def to_rows(self, volts: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """Return `volts` in rows from the bottom."""
+        rows = np.multiply(volts, 1 / self.row_height, dtype=np.result_type(volts, dtype))
         rows -= self.first_row
-        return rows
+        return rows.astype(dtype, copy=False)
 
     def draw(self, segments: Segments, width: int) -> None:
         """Add `segments` that are so many columns wide."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdla_xr.core.jit import kernel
 from sdla_xr.dsp.sinc import Sinc, sinc_interpolate
 from sdla_xr.measure.eye.canvas import Canvas, Segments
 from sdla_xr.measure.eye.merging import SegmentMerger, segment_width
@@ -27,7 +28,14 @@ _FIRST_TRACES = 8000
 _MIN_MERGE_ROWS = 512
 # Samples drawn at a time, so that their upsampled copy stays in the processor's cache.
 _BLOCK_SAMPLES = 2**15
+# So many samples stay in its first cache from one pair of taps to the next.
+_CACHE_BLOCK = 2000
 _SINC = Sinc.for_ratio(1.0)
+_HALF = _SINC.half
+# The weights of the samples after a point at 1/4, 1/2 and 3/4 of a sample. Those of the samples
+# before it are their mirror images, so both sides are weighed at once, as sums and differences.
+_EARLY, _MIDDLE, _LATE = _SINC.taps(np.arange(1, 4) / 4)[:, _HALF:]
+_FOLDED_TAPS = np.array([_MIDDLE, (_LATE + _EARLY) / 2, (_LATE - _EARLY) / 2], np.float32)
 
 
 class EyeDensity(NamedTuple):
@@ -69,13 +77,14 @@ def draw_density(
     lowest = float(drawn.min())
     span = float(drawn.max()) - lowest
     canvas = Canvas(columns, lowest, span, _row_height(span, rows))
-    width = segment_width(columns, signal.ui) if merge else None
-    # float32 is good to a thousandth of a row, and halves the time to upsample.
+    steps = max(rows, _MIN_MERGE_ROWS)
+    width = segment_width(columns, signal.ui, 2 * steps) if merge else None
+    # float32 is good to a thousandth of a row, and has a kernel that upsamples far faster.
     merger, dtype = None, np.float32 if width else np.float64
     for count, block in _upsampled_blocks(signal, starts, stops, canvas, dtype):
         if width and not merger and count >= _FIRST_TRACES:
             regions = guard(_read_canvas(canvas), span) if guard else np.empty((0, 2, columns))
-            merger = SegmentMerger(canvas, width, span / max(rows, _MIN_MERGE_ROWS), regions)
+            merger = SegmentMerger(canvas, width, span / steps, regions)
         if merger:
             merger.add(block)
         else:
@@ -97,9 +106,9 @@ def _upsampled_blocks(
     factor = 2 if signal.ui >= MIN_SAMPLES_PER_UI_TO_DOUBLE and band_limited else 4
     firsts = np.searchsorted(starts, np.arange(starts[0], starts[-1], _BLOCK_SAMPLES))
     for first, last in pairwise(np.unique(np.r_[0, firsts, starts.size]).tolist()):
-        start, stop = int(starts[first]) - 2, int(stops[last - 1]) + 4  # room for the cubic
+        start, stop = int(starts[first]) - 2, int(stops[last - 1]) + 5  # room for the cubic
         volts = _padded_slice(signal.volts, start - _SINC.half, stop + _SINC.half + 1)
-        in_rows = canvas.to_rows(volts).astype(dtype, copy=False)
+        in_rows = canvas.to_rows(volts, dtype)
         trace = _upsample(in_rows, stop - start, factor, band_limited).astype(dtype, copy=False)
         left, right = ((at[first:last] - start) * factor for at in (starts, stops))
         zeros = np.zeros(left.size, np.int32)
@@ -178,6 +187,33 @@ def _padded_slice(x: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 def _upsample(x: np.ndarray, count: int, factor: int, band_limited: bool) -> np.ndarray:
     """Upsample the `count` samples of `x` that follow the sinc's margin."""
+    if band_limited and x.dtype == np.float32:
+        out = np.empty(4 * count, np.float32)
+        _upsample_by_four(x, _FOLDED_TAPS, np.empty((3, _CACHE_BLOCK), np.float32), out)
+        return np.ascontiguousarray(out[:: 4 // factor])
     if band_limited:
         return sinc_interpolate(x, _SINC.half, 1 / factor, count * factor, _SINC)
     return np.interp(_SINC.half + np.arange(count * factor) / factor, np.arange(x.size), x)
+
+
+@kernel(fastmath=True)
+def _upsample_by_four(x: np.ndarray, taps: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` as `sinc_interpolate` would. The loops over the samples vectorize."""
+    middle, even, odd = sums[0], sums[1], sums[2]
+    for first in range(0, out.size // 4, middle.size):
+        size = min(middle.size, out.size // 4 - first)
+        for i in range(size):
+            middle[i] = even[i] = odd[i] = 0
+        for k in range(0, _HALF, 2):
+            before, after = x[first + _HALF - k - 1 :], x[first + _HALF + k + 1 :]
+            m0, e0, o0 = taps[0, k], taps[1, k], taps[2, k]
+            m1, e1, o1 = taps[0, k + 1], taps[1, k + 1], taps[2, k + 1]
+            for i in range(size):
+                a, b, c, d = before[i], before[i + 1], after[i], after[i + 1]
+                middle[i] += m0 * (c + b) + m1 * (d + a)
+                even[i] += e0 * (c + b) + e1 * (d + a)
+                odd[i] += o0 * (c - b) + o1 * (d - a)
+        own, block = x[first + _HALF :], out[4 * first :]
+        for i in range(size):
+            block[4 * i], block[4 * i + 1] = own[i], even[i] - odd[i]
+            block[4 * i + 2], block[4 * i + 3] = middle[i], even[i] + odd[i]

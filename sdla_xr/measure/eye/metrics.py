@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from sdla_xr.core.sweep import LOCK_STATUS, PointResult, ResultLayout, ResultVariable
-from sdla_xr.dsp.slicer import EYE_NAMES, level_extremes
-from sdla_xr.measure.crossings import ThresholdCrossings, crossing_phases, find_closed_eyes
+from sdla_xr.dsp.slicer import EYE_NAMES, level_statistics
+from sdla_xr.measure.crossings import ThresholdCrossings, crossing_phases
 from sdla_xr.measure.eye.contour import CONTOUR_VARIABLES, contour_figures
 from sdla_xr.measure.eye.density import (
     EyeDensity,
@@ -100,17 +100,17 @@ def accumulate_eye(
     if settings.mask:
         means, thresholds = signal.decisions.means, crossings.thresholds
         guard = partial(guarded_regions, settings, thresholds, means)
-    lowest, highest = level_extremes(signal.samples, symbols, signal.levels)
+    counts, sums, lowest, highest = level_statistics(signal.samples, symbols, signal.levels)
     phases = [crossing_phases(signal, positions) for positions in crossings.positions]
     return EyeAccumulator(
         density=draw_density(signal, rows, columns // 2, merge, guard),
         edge_sums=sum_edges(signal, crossings),
-        counts=np.bincount(symbols, minlength=signal.levels),
-        sums=np.bincount(symbols, signal.samples, signal.levels),
+        counts=counts,
+        sums=sums,
         lowest=lowest,
         highest=highest,
         thresholds=crossings.thresholds,
-        closed=find_closed_eyes(signal, crossings),
+        closed=crossings.closed,
         earliest=np.array([each.min(initial=np.inf) for each in phases]),
         latest=np.array([each.max(initial=-np.inf) for each in phases]),
         duration=signal.ui * symbols.size,

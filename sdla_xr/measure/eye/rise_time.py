@@ -16,6 +16,8 @@ REACH_BY_RUN = (0.5, 1.0, 2.0)
 # Each chunk adds up to this many edges of each kind, which divides their noise by 23. They are
 # taken from its first `SEARCHED_EDGES`.
 MAX_EDGES, SEARCHED_EDGES = 512, 2**16
+# Half of the crossings of PAM4 are edges that count, and noise adds some more.
+SEARCHED_CROSSINGS = 3 * SEARCHED_EDGES
 # The longest runs are used of which there are this many, so that noise is at least halved.
 MIN_EDGES = 4
 # Ringing is searched for up to here, before the next tap of an emphasis acts at 1 UI.
@@ -43,7 +45,8 @@ def sum_edges(signal: SlicedSignal, crossings: ThresholdCrossings) -> EdgeSums:
 
     MLT-3 has none, so there they are the edges between the middle level and the highest.
     """
-    positions, edge_symbols, _ = find_data_edges(signal, crossings, symmetric_only=True)
+    first = crossings._replace(positions=tuple(p[:SEARCHED_CROSSINGS] for p in crossings.positions))
+    positions, edge_symbols, _ = find_data_edges(signal, first, symmetric_only=True)
     symbols, top, longest = signal.decisions.symbols, signal.levels - 1, len(REACH_BY_RUN)
     inside = slice(*np.searchsorted(edge_symbols, [longest, symbols.size - longest + 1]))
     positions = positions[inside][:SEARCHED_EDGES]
@@ -53,16 +56,19 @@ def sum_edges(signal: SlicedSignal, crossings: ThresholdCrossings) -> EdgeSums:
     bottom = int(signal.levels == 3 and not is_full.any())
     burst = signal.bursts.numbers if signal.bursts else None
     for direction, before, after in ((RISING, bottom, top), (FALLING, top, bottom)):
-        has_runs = np.ones(edge_symbols.size, bool)
+        has_runs, by_run = np.ones(edge_symbols.size, bool), []
         for run in range(longest):
             has_runs &= symbols[edge_symbols + run] == after
             has_runs &= symbols[edge_symbols - 1 - run] == before
             if burst is not None:
                 has_runs &= burst[edge_symbols + run] == burst[edge_symbols - 1 - run]
-            chosen = positions[has_runs][:MAX_EDGES]
+            by_run.append(positions[has_runs][:MAX_EDGES])
+        for run, chosen in reversed(list(enumerate(by_run))):
             traces = signal.volts_at(chosen[:, None] + EDGE_TIMES * signal.ui)
             sums.volts[run, direction] = traces.sum(axis=0)
             sums.counts[run, direction] = chosen.size
+            if chosen.size >= MIN_EDGES:  # shorter runs will not be used
+                break
     return sums
 
 

@@ -11,7 +11,6 @@ from sdla_xr.measure.crossings import (
     DataEdges,
     ThresholdCrossings,
     crossing_phases,
-    find_closed_eyes,
     find_data_edges,
     find_glitches,
 )
@@ -155,7 +154,7 @@ def _own_tick(signal: SlicedSignal, edges: DataEdges) -> ReferenceEdge:
 def _count_unclear_levels(signal: SlicedSignal, crossings: ThresholdCrossings) -> int:
     means = signal.decisions.means
     band = UNCLEAR_BAND * np.diff(means).mean()
-    closed_thresholds = midpoints(means)[find_closed_eyes(signal, crossings)]
+    closed_thresholds = midpoints(means)[crossings.closed]
     return sum(
         int(np.count_nonzero(np.abs(signal.slicer_samples - threshold) < band))
         for threshold in closed_thresholds
