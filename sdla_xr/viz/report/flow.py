@@ -28,8 +28,9 @@ SUBHEADING, _HEADING = TextStyle(9, bold=True), TextStyle(12, bold=True)
 _CODE = TextStyle(6.8, family=MONO)
 # In points, and only for the look: beside and above a cell's text, and between charts or tables.
 _CELL_SIDE, _CELL_TOP, GAP = 5, 2.5, 9
-# The height of a chart's axes with their labels, by the charts in its row.
-_CHART_HEIGHTS = {1: 108, 2: 150, 3: 120}
+# The height of a chart's axes with their labels, by the charts in its row. The compact one lets
+# two sets of four charts share a page.
+_CHART_HEIGHTS, _COMPACT_HEIGHT = {1: 112, 2: 150, 3: 120}, 112
 # A column is not made narrower than this, in points. A table that needs it is cut into several.
 _MIN_COLUMN_WIDTH = 52
 # Points for each pixel of the diagram. A row that would need a smaller scale is folded.
@@ -75,10 +76,10 @@ def _share_out(wanted: Sequence[float], least: Sequence[float], width: float) ->
 
 
 class Flow:
-    """Makes strips that are `width` points wide."""
+    """Makes strips that are `width` points wide. If `compact`, all charts but eyes are lower."""
 
-    def __init__(self, width: float, typesetter: Typesetter) -> None:
-        self.width, self.typesetter = width, typesetter
+    def __init__(self, width: float, typesetter: Typesetter, compact: bool = False) -> None:
+        self.width, self.typesetter, self._compact = width, typesetter, compact
 
     def text(self, text: str, style: TextStyle = BODY, keep: bool = False) -> Iterator[Strip]:
         """Yield a strip for each line. With `keep`, they stay on the page of what follows."""
@@ -111,6 +112,8 @@ class Flow:
         width = (self.width - GAP * (columns - 1)) / columns
         painters = [ChartPainter(chart, width, self.typesetter) for chart in charts]
         head, height = max(p.head_height for p in painters), _CHART_HEIGHTS[columns]
+        if self._compact and not any(chart.image or chart.is_smith for chart in charts):
+            height = _COMPACT_HEIGHT
 
         def draw(sheet: Sheet, left: float, top: float) -> None:
             for k, painter in enumerate(painters):

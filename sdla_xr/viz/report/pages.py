@@ -26,8 +26,8 @@ from sdla_xr.viz.report.sheet import (
 PAPER_SIZES = {"a4": (595.28, 841.89), "letter": (612.0, 792.0)}
 _SIDE, _TOP, _BOTTOM, _FOOTER = 44, 44, 54, 38
 _PICTURE_WIDTH, _PICTURE_MARGIN = 560, 12
-# A little over half a page: a block with its four charts. Keeping more would leave pages half empty.
-_MAX_UNBROKEN = 470
+# Half a page, which a block with its four charts takes. Keeping more would leave larger gaps.
+_MAX_UNBROKEN = 390
 # Pixels an inch: of a PNG, and of traces that are too long to store as lines.
 DPI = 200
 _TITLE, _VERDICT = TextStyle(18, bold=True), TextStyle(10, "#ffffff", bold=True)
@@ -129,7 +129,7 @@ def write_pdf(content: ReportContent, path: Path, paper: str) -> None:
         atomic_write(path) as temporary,
         PdfPages(temporary, metadata=metadata) as pdf,
     ):
-        flow = Flow(width - 2 * _SIDE, typesetter)
+        flow = Flow(width - 2 * _SIDE, typesetter, compact=True)
         strips = [
             *flow.text(content.title, _TITLE),
             *flow.text(content.subtitle, BODY._replace(colour=MUTED)),

@@ -52,7 +52,7 @@ class FixedRequest(ViewRequest):
     sweep_point: Indexers = field(default_factory=dict)
     label: str = ""
 
-    def select_sweep_point(self, sweep: SweepLabels) -> Indexers:
+    def select_sweep_point(self, sweep: SweepLabels, default: Indexers | None = None) -> Indexers:
         """Return the given point along these dimensions, and the first along others."""
         point = {dim: self.sweep_point.get(dim, 0) for dim in sweep}
         self.label = ", ".join(f"{dim} {format_label(sweep[dim][k])}" for dim, k in point.items())
@@ -70,9 +70,10 @@ def _lowest(figure: xr.DataArray, passed: xr.DataArray | None = None) -> Indexer
 
 def _worst_point(results: DashboardResults, view: str) -> tuple[Indexers, str]:
     """Return the sweep point that a view shows in detail, and why."""
-    if view == "COM" and results.com is not None:
+    is_unmeasured = not results.measured_points and view != "Statistical eye"
+    if results.com is not None and (view == "COM" or is_unmeasured):
         return _lowest(results.com["com"]), "the lowest COM"
-    if view == "Statistical eye" and results.statistical_eye is not None:
+    if results.statistical_eye is not None and (view == "Statistical eye" or is_unmeasured):
         return _lowest(results.statistical_eye["height"]), "the lowest eye"
     if not results.measured_points:
         return {}, "the first of the sweep"
