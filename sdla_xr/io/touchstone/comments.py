@@ -3,15 +3,15 @@
 import re
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from sdla_xr.core.diagnostics import WarningRecord, issue_warning
 from sdla_xr.io.files import file_error, file_warning
-from sdla_xr.io.text import clean_text, parse_number
+from sdla_xr.io.text import clean_text
 from sdla_xr.io.touchstone.numbers import Comment, NumberStream
 from sdla_xr.io.touchstone.option_line import describe_other_sweep, is_valid_z0
+from sdla_xr.io.touchstone.port_blocks import PortBlocks, find_port_blocks
 
 QUOTE = "> "  # in front of a comment that was carried over, and may no longer be true
 INFORMATION = "Information>"  # in front of a line of an information block, kept as a comment
@@ -28,25 +28,7 @@ _PORT_NAME_STYLES = (
     re.compile(r'Touchstone port\s*([0-9]{1,9})\s*=\s*CST[^(]*\("(.+)"\).*'),
 )
 _PIN_AND_NET = re.compile(r"[^\s:>]+::[^\s:]+")
-_PORT_BLOCK = re.compile(r"(?i)(port\s+impedance|gamma)[\s!]*(.*)")
 _SWEEP = re.compile(r"(?i)(?:S[0-9]+P File:.*?|SWEEP.?TYPE:\s*)\b(time|power|phase)[ .]sweep")
-
-
-class _PortBlock(NamedTuple):
-    """A `Gamma` or `Port Impedance` comment, which may run over several lines."""
-
-    lines: list[int]
-    values: list[float]
-
-
-def _comment_numbers(text: str) -> list[float]:
-    """Return a comment's numbers, or none if it has words. NaN counts, to be refused later."""
-    try:
-        return list(map(float, text.split()))
-    except ValueError:
-        found = [parse_number(word) for word in re.sub(r"[+-]?1\.#\w+", "-inf", text).split()]
-        values = [value for value in found if value is not None]
-        return values if values == found else []
 
 
 class TouchstoneComments:
@@ -54,8 +36,8 @@ class TouchstoneComments:
 
     def __init__(self, file: Path, comments: list[Comment], network: NumberStream) -> None:
         self.file, self.network = file, network
-        texts = clean_text("\n".join(text.rstrip("\n") for _, text in comments)).split("\n")
-        self.lines = {line: text.strip() for (line, _), text in zip(comments, texts, strict=False)}
+        texts = clean_text("\n".join([text.rstrip("\n") for _, text in comments])).split("\n")
+        self.lines = dict(zip([line for line, _ in comments], map(str.strip, texts), strict=False))
 
     @property
     def header(self) -> dict[int, str]:
@@ -68,7 +50,7 @@ class TouchstoneComments:
         lines = list(self.lines.values())
         if SIGNATURE in lines:
             lines = [line.removeprefix(QUOTE) for line in lines if line != SIGNATURE]
-        return "\n".join(line for line in lines if line)
+        return "\n".join(filter(None, lines))
 
     def information(self) -> list[str]:
         """Take out an information block that our writer kept as comments."""
@@ -128,77 +110,60 @@ class TouchstoneComments:
         for line in lines:
             del self.lines[line]
 
-    def _port_blocks(self) -> tuple[list[_PortBlock], list[_PortBlock]]:
-        """Return the `Port Impedance` and the `Gamma` comments that hold only numbers."""
-        impedances: list[_PortBlock] = []
-        gammas: list[_PortBlock] = []
-        # Comments with the same position have no data line between them.
-        positions = np.searchsorted(self.network.lines, list(self.lines), side="right").tolist()
-        block, block_position = None, -1
-        for (line, text), position in zip(self.lines.items(), positions, strict=True):
-            if (head := _PORT_BLOCK.match(text)) and (values := _comment_numbers(head[2])):
-                block, block_position = _PortBlock([line], values), position
-                (gammas if head[1].lower() == "gamma" else impedances).append(block)
-            elif block and position == block_position and (values := _comment_numbers(text)):
-                block.lines.append(line)
-                block.values.extend(values)
-            else:
-                block = None
-        return impedances, gammas
-
     def port_impedances(self, points: int, ports: int) -> np.ndarray | None:
         """Take out HFSS's `z0(frequency, port)`, which it writes as a list or as a matrix."""
-        impedances, gammas = self._port_blocks()
-        if not (blocks := self._one_block_per_frequency(impedances, points, ports)):
+        if (found := find_port_blocks(self.lines, self.network.lines)) is None:
             return None
-        for lines, values in blocks:
-            if len(values) not in _block_sizes(ports) or len(values) != len(blocks[0].values):
-                as_list, as_matrix = _block_sizes(ports)
-                cause = (
-                    f"'Port Impedance' has {len(values)} numbers; {ports} ports need {as_list} "
-                    f"at every frequency, or {as_matrix} as a matrix. The file may be cut short"
-                )
-                raise file_error(self.file, cause, code="touchstone.impedance", line=lines[0])
-        z0 = np.array([block.values for block in blocks]).view(complex)
+        blocks = self._one_block_per_frequency(found, points, ports)
+        if not blocks.size:
+            return None
+        sizes, lines = found.sizes[blocks], found.first_lines[blocks].tolist()
+        if (is_wrong := ~np.isin(sizes, _block_sizes(ports)) | (sizes != sizes[0])).any():
+            k, (as_list, as_matrix) = np.argmax(is_wrong), _block_sizes(ports)
+            cause = (
+                f"'Port Impedance' has {sizes[k]} numbers; {ports} ports need {as_list} "
+                f"at every frequency, or {as_matrix} as a matrix. The file may be cut short"
+            )
+            raise file_error(self.file, cause, code="touchstone.impedance", line=lines[k])
+        z0 = found.values[found.starts[blocks, None] + np.arange(sizes[0])].view(complex)
         if z0.shape[1] > ports:
-            z0 = self._matrix_diagonal(z0, ports, blocks)
+            z0 = self._matrix_diagonal(z0, ports, lines)
         if (invalid := ~is_valid_z0(z0).all(axis=1)).any():
             cause = (
                 "a port impedance is zero, negative or not finite. Export the data renormalized "
                 "to 50 ohm"
             )
-            line = blocks[np.argmax(invalid)].lines[0]
+            line = lines[np.argmax(invalid)]
             raise file_error(self.file, cause, code="touchstone.impedance", line=line)
-        first_data_line = int(self.network.lines[0])
-        blocks += [block for block in gammas if block.lines[0] >= first_data_line]
-        self._drop([line for block in blocks for line in block.lines])
+        is_data = found.is_gamma & (found.first_lines >= self.network.lines[0])
+        is_data[blocks] = True
+        self._drop(found.lines[is_data[found.block_of_line]].tolist())
         return z0
 
-    def _one_block_per_frequency(
-        self, impedances: list[_PortBlock], points: int, ports: int
-    ) -> list[_PortBlock]:
-        """Return the blocks that are data, or none if they are ordinary comments."""
+    def _one_block_per_frequency(self, found: PortBlocks, points: int, ports: int) -> np.ndarray:
+        """Return the numbers of the blocks that are data: none if they are ordinary comments."""
         first, last = self.network.lines[[0, -1]].tolist()
-        blocks = [block for block in impedances if block.lines[0] >= first]
-        if blocks and len(blocks) == points - 1 and blocks[-1].lines[0] < last:
+        impedances = np.flatnonzero(~found.is_gamma)
+        blocks = impedances[found.first_lines[impedances] >= first]
+        if blocks.size and len(blocks) == points - 1 and found.first_lines[blocks[-1]] < last:
             blocks = impedances[-points:]  # each stands above its row
-        any_fits = any(len(block.values) in _block_sizes(ports) for block in blocks)
+        any_fits = np.isin(found.sizes[blocks], _block_sizes(ports)).any()
         if len(blocks) < max(points, 2) and not any_fits:
-            return []
+            return blocks[:0]
         if len(blocks) == points:
             return blocks
         mismatch = f"{len(blocks)} 'Port Impedance' comments stand among {points} frequencies"
         if len(blocks) == 1 and points > 2:
             message = f"{mismatch}, so it was read as an ordinary comment"
             record = WarningRecord("touchstone.port_impedance_ignored", message)
-            issue_warning(file_warning(self.file, record, blocks[0].lines[0]))
-            return []
+            issue_warning(file_warning(self.file, record, found.first_lines[blocks[0]]))
+            return blocks[:0]
         cause = f"{mismatch}. The file is cut short or was edited; export it again"
-        line = max(blocks[-1].lines[-1], last)
+        line = max(int(found.lines[found.block_of_line == blocks[-1]][-1]), last)
         raise file_error(self.file, cause, code="touchstone.impedance", line=line)
 
     def _matrix_diagonal(
-        self, matrices: np.ndarray, ports: int, blocks: list[_PortBlock]
+        self, matrices: np.ndarray, ports: int, lines: list[int]
     ) -> np.ndarray:
         """Return the diagonals of flat impedance matrices, and warn if the rest matters."""
         z0 = matrices[:, :: ports + 1]
@@ -209,7 +174,7 @@ class TouchstoneComments:
                 "only its diagonal was kept as z0. Export the data renormalized to 50 ohm"
             )
             record = WarningRecord("touchstone.coupled_ports", message, coupling=coupling.max())
-            issue_warning(file_warning(self.file, record, blocks[np.argmax(is_coupled)].lines[0]))
+            issue_warning(file_warning(self.file, record, lines[np.argmax(is_coupled)]))
         return z0
 
 

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,15 @@ from sdla_xr.io.files import file_error
 from sdla_xr.io.text import clean_text, parse_number, quote
 from sdla_xr.io.touchstone.fast_numbers import parse_decimal_block
 
+if TYPE_CHECKING:
+    from sdla_xr.io.touchstone.number_kernel import ScannedBlock
+
 Comment = tuple[int, str]  # its line and its text
 
 BLOCK_BYTES = 2**18  # small enough that its masks stay in the cache
+# The compiled scanner gives the same numbers twice as fast, but numba takes 0.2 s to load.
+# A program that reads one or two ordinary files never waits for that.
+BYTES_BEFORE_COMPILED = 2**22
 # A word and its gap take two characters, so a shorter line has under 256 words: a byte counts them.
 _MAX_SHORT_LINE = 500
 # "-Infinity" and "-1.#IND000" are shorter than this; a longer word that holds "inf" is text.
@@ -54,6 +61,24 @@ class NumberStream(NamedTuple):
         )
 
 
+class _Scanner:
+    """Uses the compiled scanner once this process has read enough to be worth loading it."""
+
+    def __init__(self) -> None:
+        self.bytes_read = 0
+
+    def scan(self, block: bytes) -> "ScannedBlock | None":
+        self.bytes_read += len(block)
+        if self.bytes_read <= BYTES_BEFORE_COMPILED:
+            return None
+        from sdla_xr.io.touchstone.number_kernel import scan_block
+
+        return scan_block(block)
+
+
+_scanner = _Scanner()
+
+
 def join_numbers(parts: Sequence[NumberStream]) -> NumberStream:
     """Join consecutive parts of a file."""
     if not parts:
@@ -74,16 +99,33 @@ def scan_numbers(
     while start < stop:
         end = data.find(b"\n", start + BLOCK_BYTES, stop) + 1 or stop
         block = data[start:end]
-        if b"!" in block:
-            pieces, comment_line = _COMMENT.split(block), line
-            for content, comment in zip(pieces[::2], pieces[1::2], strict=False):
-                comment_line += content.count(b"\n")
-                comments.append((comment_line, comment.decode()))
-            block = b"".join(pieces[::2])
-        part, lines = _parse_block(file, block, line)
+        if scanned := _scanner.scan(block):
+            comment_lines, firsts, lasts = (scanned.comments + (line, 0, 0)).T.tolist()
+            texts = map(bytes.decode, map(block.__getitem__, map(slice, firsts, lasts)))
+            comments += zip(comment_lines, texts, strict=True)
+            part, lines = _as_stream(scanned.values, scanned.counts, line), scanned.counts.size - 1
+        else:
+            part, lines = _parse_block(file, _take_comments(block, line, comments), line)
         parts.append(part)
         start, line = end, line + lines
     return parts, comments, line
+
+
+def _take_comments(block: bytes, line: int, comments: list[Comment]) -> bytes:
+    """Return `block`, which begins at `line`, without its comments, and add those to the list."""
+    if b"!" not in block:
+        return block
+    pieces = _COMMENT.split(block)
+    lines_before = [content.count(b"\n") for content in pieces[:-1:2]]
+    lines_before[0] += line
+    texts = b"\n".join(pieces[1::2]).decode().split("\n")
+    comments += zip(accumulate(lines_before), texts, strict=True)
+    return b"".join(pieces[::2])
+
+
+def _as_stream(values: np.ndarray, counts: np.ndarray, line: int) -> NumberStream:
+    used = np.flatnonzero(counts)
+    return NumberStream(values, (np.cumsum(counts) - counts)[used], used + line)
 
 
 def _parse_block(file: Path, block: bytes, line: int) -> tuple[NumberStream, int]:
@@ -93,22 +135,38 @@ def _parse_block(file: Path, block: bytes, line: int) -> tuple[NumberStream, int
     if b"," in block:
         block = block.replace(b",", b" " if _SEPARATING_COMMA.search(block) else b".")
     block = b"".join((b"\n", block.replace(b";", b" ").replace(b"\x7f", b" "), b" "))
+    counts, word_ends = _count_words(block)
+    numbers = _as_stream(np.empty(counts.sum()), counts, line)
+    if (values := parse_decimal_block(block, word_ends)) is not None:
+        return numbers._replace(values=values), counts.size - 1
+    for k, word in enumerate(_WORD.findall(block)):
+        if (value := parse_number(word.decode())) is None:
+            raise _not_a_number_error(file, numbers.line_of(k), word.decode())
+        numbers.values[k] = value
+    return numbers, counts.size - 1
+
+
+def parse_plain_lines(lines: list[str]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the numbers and each line's count of them; None unless all are plain numbers."""
+    block = "\n".join(["", *lines]).encode() + b" "
+    if b"," in block or b"!" in block:
+        return None
+    if scanned := _scanner.scan(block):
+        return scanned.values, scanned.counts[1:]
+    counts, word_ends = _count_words(block)
+    values = parse_decimal_block(block, word_ends)
+    return None if values is None else (values, counts)
+
+
+def _count_words(block: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Return the count of words after each line end, and which characters end a word."""
     codes = np.frombuffer(block, np.uint8)
     gap = codes <= ord(" ")
     breaks = np.flatnonzero(codes == ord("\n"))
     short = np.diff(breaks, append=codes.size).max() < _MAX_SHORT_LINE
     word_ends = gap[1:] > gap[:-1]
     counts = np.add.reduceat(word_ends.view(np.uint8), breaks, dtype=np.uint8 if short else int)
-    counts = counts.astype(int)
-    used, total = np.flatnonzero(counts), int(counts.sum())
-    numbers = NumberStream(np.empty(total), (np.cumsum(counts) - counts)[used], used + line)
-    if (values := parse_decimal_block(block, word_ends)) is not None:
-        return numbers._replace(values=values), breaks.size - 1
-    for k, word in enumerate(_WORD.findall(block)):
-        if (value := parse_number(word.decode())) is None:
-            raise _not_a_number_error(file, numbers.line_of(k), word.decode())
-        numbers.values[k] = value
-    return numbers, breaks.size - 1
+    return counts.astype(int), word_ends
 
 
 def _not_a_number_error(file: Path, line: int, word: str) -> SdlaError:

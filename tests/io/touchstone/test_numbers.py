@@ -13,8 +13,13 @@ from scipy import special
 
 from sdla_xr import SdlaError, SdlaWarning, read_flt, read_touchstone
 from sdla_xr.io.flt import is_flt
-from sdla_xr.io.touchstone import fast_numbers, is_touchstone, numbers, parameters
+from sdla_xr.io.touchstone import fast_numbers, is_touchstone, number_kernel, numbers, parameters
 from tests.expect import raises
+
+
+@pytest.fixture(params=[math.inf, 0], ids=["numpy", "compiled"])
+def either_scanner(request, monkeypatch):
+    monkeypatch.setattr(numbers, "BYTES_BEFORE_COMPILED", request.param)
 
 
 def scan(text):
@@ -29,7 +34,13 @@ def fast(words):
     return None if values is None else values.tolist()
 
 
-def test_the_fast_path_takes_just_what_float_takes():
+def compiled(words):
+    scanned = number_kernel.scan_block(words.encode())
+    return scanned and scanned.values.tolist()
+
+
+@pytest.mark.parametrize("fast", [fast, compiled])
+def test_the_fast_path_takes_just_what_float_takes(fast):
     for size in range(1, 6):
         for word in map("".join, itertools.product("01+-.e", repeat=size)):
             try:
@@ -37,6 +48,9 @@ def test_the_fast_path_takes_just_what_float_takes():
             except ValueError:
                 expected = None
             assert fast(f"7 {word} 8") == expected, word
+    assert fast("-inf 1D2 -INF -0012.5d-1 -Inf") == [-math.inf, 100, -math.inf, -1.25, -math.inf]
+    for word in ("inf", "+inf", "-in", "-inf0", "1-inf", "-.inf", "--inf", "-inff", "f", "-nan"):
+        assert fast(f"7 {word} 8") is None and fast(word) is None, word
     for word in ("true", "false", "null", "[1]", "[1 2]", "{}", '"1"', "1_0", "NaN", "0x1"):
         assert fast(f"7 {word} 8") is None, word
 
@@ -51,6 +65,25 @@ def test_the_fast_path_rounds_ties_and_extremes_as_float_does():
     assert fast(" ".join(words)) == [float(word) for word in words]
 
 
+def test_the_compiled_scanner_rounds_as_float_does_or_declines():
+    rng = random.Random(0)
+    words = [
+        f"{rng.randrange(10 ** rng.randint(1, 40))}.{rng.randrange(1000)}e{rng.randint(-200, 200)}"
+        for _ in range(10_000)
+    ]
+    words += [repr(rng.gauss(0, 1) * 10.0 ** rng.randint(-30, 12)) for _ in range(10_000)]
+    assert sum(compiled(word) == [float(word)] for word in words) > 0.999 * len(words)
+    # Ties, and their neighbours at each distance, which it can tell apart up to 27 digits.
+    for _ in range(3000):
+        x = rng.random() * 10.0 ** rng.randint(-240, 260)
+        with localcontext(prec=1000):
+            tie = (Decimal(x) + Decimal(math.nextafter(x, math.inf))) / 2
+        words.append(f"{tie:.{rng.randint(15, 45)}e}")
+    words += ["9007199254740993", "4.9e-324", "1e999", "1e-400", "0e999", "1e0000000001", "1e23"]
+    for word in words:
+        assert compiled(word) in (None, [float(word)]), word
+
+
 def test_polar_pairs_are_exact_to_rounding():
     degrees = np.r_[np.random.default_rng(0).uniform(-720, 720, 20_000), -180:181:15]
     pairs = np.column_stack([np.full(degrees.size, 2.0), degrees])
@@ -58,8 +91,8 @@ def test_polar_pairs_are_exact_to_rounding():
     np.testing.assert_allclose(parameters.to_complex(pairs, "MA")[:, 0], expected, rtol=2e-15)
 
 
-@pytest.mark.parametrize("style", ["{!r}", "{:+.20E}", "{:.7g}", "{:.30f}", "{:012.3f}"])
-def test_large_blocks_are_exact_and_keep_their_lines(style):
+@pytest.mark.parametrize("style", ["{!r}", "{:+.20E}", "{:.7g}", "{:.30f}", "{:012.3f}", "{:+040.5g}"])
+def test_large_blocks_are_exact_and_keep_their_lines(either_scanner, style):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(6000, 5)) * 10.0 ** rng.integers(-25, 9, (6000, 5))
     lines = [" ".join(map(style.format, row)) for row in values.tolist()]
@@ -141,6 +174,23 @@ def read_damaged_filter(rng, folder):
     is_flt(file)
     filters = read_flt(file, rng.choice([None, 2e-11]))
     assert np.isfinite(filters["taps"]).all() and (np.diff(filters["lag"]) > 0).all()
+
+
+def test_both_scanners_give_the_same_network_or_error(tmp_path, monkeypatch):
+    def outcome(bytes_before_compiled):
+        monkeypatch.setattr(numbers, "BYTES_BEFORE_COMPILED", bytes_before_compiled)
+        try:
+            network = read_touchstone(tmp_path / "x.s2p")
+        except SdlaError as error:
+            return str(error)
+        return network.attrs, network["s"].values.tobytes(), network["z0"].values.tobytes()
+
+    rng = random.Random(1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SdlaWarning)
+        for _ in range(500):
+            (tmp_path / "x.s2p").write_bytes(data := damage(rng, TOUCHSTONES))
+            assert outcome(0) == outcome(math.inf), data
 
 
 @pytest.mark.parametrize("attempt", [read_damaged_touchstone, read_damaged_filter])
