@@ -126,6 +126,11 @@ class DdjModel:
         """By how many levels each edge moves."""
         return np.abs(self._steps)
 
+    @property
+    def is_rising(self) -> np.ndarray:
+        """Whether each edge rises."""
+        return self._steps > 0
+
     def set_idle_level(self, is_idle: np.ndarray, amplitude: float) -> None:
         """Give the symbols between bursts this amplitude, from -1 to 1, as the source of ISI.
 

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft
 
+from sdla_xr.core.spill import CHUNK_LENGTH
+
 # Averaging each edge over n repeats also absorbs 1/n of the variance of the random jitter. With
 # fewer repeats than this, the data are treated as arbitrary.
 MIN_REPEATS = 8
@@ -35,4 +37,8 @@ def find_pattern_length(symbols: np.ndarray) -> int:
 
 def repeats_every(symbols: np.ndarray, length: int) -> bool:
     """Return whether the symbols repeat after `length`, apart from rare errors."""
-    return bool(np.mean(symbols[length:] != symbols[:-length]) <= MAX_MISMATCH_RATIO)
+    count, mismatches = len(symbols) - length, 0
+    for first in range(0, count, CHUNK_LENGTH):
+        later = symbols[first + length : first + length + CHUNK_LENGTH]
+        mismatches += np.count_nonzero(later != symbols[first : first + later.size])
+    return mismatches <= MAX_MISMATCH_RATIO * count

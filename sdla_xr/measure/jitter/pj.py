@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from sdla_xr.measure.jitter.phasors import TimeBase
+from sdla_xr.measure.jitter.regression import variance
 from sdla_xr.measure.jitter.spectrum import TieSpectrum
 
 # The length of the result's `tone` dimension. Any further tones count as BUJ.
@@ -113,6 +114,13 @@ class PjModel:
             pj += drift - np.polyval(np.polyfit(self._time, drift, 1), self._time)
         return pj
 
+    def fit(self, residual: np.ndarray, min_amplitude: float = 0.0) -> bool:
+        """Improve the tones and search for more. Return whether there were any."""
+        self.refit(residual, self.tones)
+        has_new_tones = self.add_tones(residual, min_amplitude)
+        self.drop_weak_tones(residual)
+        return has_new_tones
+
     def add_tones(self, residual: np.ndarray, min_amplitude: float) -> bool:
         """Move the strongest new tones out of `residual`, and return whether there were any."""
         old_count, images = len(self.tones), 0
@@ -158,7 +166,7 @@ class PjModel:
         """Return to `residual` the tones that refitting has shrunk into the noise."""
         if not self.tones:
             return
-        significant = MIN_TONE_SIGNIFICANCE * residual.std() / np.sqrt(residual.size)
+        significant = MIN_TONE_SIGNIFICANCE * np.sqrt(variance(residual) / residual.size)
         limit = max(significant, self._min_amplitude / 2)
         for tone in [tone for tone in self.tones if abs(tone.amplitude) < limit]:
             self._add_tone(residual, tone)

@@ -4,6 +4,7 @@ The wander is bounded, but it is slow and looks random, so it would otherwise co
 """
 
 import numpy as np
+from scipy import fft
 
 from sdla_xr.cdr.pll import fit_clock
 from sdla_xr.cdr.settings import ClockSettings
@@ -18,6 +19,8 @@ from sdla_xr.measure.jitter.tie import TieRecord
 TIME_CONSTANTS = 12 * 2.0 ** np.arange(10)
 # The filters run on means of this many symbols, which is less than the shortest time constant.
 DECIMATION = 8
+# The filters' responses are cut off after so many of the longest time constant, at 0.03 %.
+RESPONSE_TIME_CONSTANTS = 8
 # A loop passes less of the DDJ than this many times what the widest filter passes. A larger fit
 # has found something else, such as a slow tone.
 MAX_GAIN = 2
@@ -60,7 +63,7 @@ class ClockWander:
             return np.zeros(self._model.edge_symbols.size)
         count, step = record.symbols.size, self._sample_interval
         own_tie = fit_clock(record.positions, record.edge_symbols, count, self._clock, step).tie
-        return record.tie[kept] / record.ui - own_tie[kept] / record.ui
+        return (record.tie[kept] - own_tie[kept]) / record.ui
 
     def from_ddj(self, stages: list[DdjStage], ddj: np.ndarray, tie: np.ndarray) -> np.ndarray:
         """Return the part of `tie` that is due to the clock following the `ddj` of `stages`."""
@@ -81,8 +84,6 @@ class ClockWander:
 
 def _fit_unknown_loop(model: DdjModel, ddj: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Return the part of `residual` that low-pass filtered copies of `ddj` explain."""
-    from scipy.signal import lfilter
-
     no_wander = np.zeros(residual.size)
     if model.isi_rms(ddj) < MIN_ISI_RMS:
         return no_wander
@@ -91,14 +92,23 @@ def _fit_unknown_loop(model: DdjModel, ddj: np.ndarray, residual: np.ndarray) ->
     loop_input = np.interp(np.arange(count * DECIMATION), model.edge_symbols, ddj - ddj.mean())
     loop_input = loop_input.reshape(count, DECIMATION).mean(axis=1)
     loop_input -= loop_input.mean()
-    poles = np.exp(-DECIMATION / TIME_CONSTANTS)
-    outputs = np.array([lfilter([(1 - p) / 2, (1 - p) / 2], [1, -p], loop_input) for p in poles])
+    poles = np.exp(-DECIMATION / TIME_CONSTANTS)[:, None]
+    lags = np.arange(int(RESPONSE_TIME_CONSTANTS * TIME_CONSTANTS[-1] / DECIMATION))
+    responses = (1 - poles) / 2 * np.exp(np.log(poles) * lags)
+    responses[:, 1:] += responses[:, :-1].copy()
 
     fitted_blocks, target = block[model.fitted_edges], residual[model.fitted_edges]
+    outputs = _filter(loop_input[: fitted_blocks[-1] + 1], responses)
     terms = np.vstack([np.ones(target.size), outputs[:, fitted_blocks]])
     if not fit_stepwise(terms, target, forced=1)[1:].any():
         return no_wander
     # The outputs are much alike, so once one is significant, all are needed to shape the response.
     weights = fit_stepwise(terms, target, forced=len(terms))
-    wander = weights[1:] @ outputs
+    wander = _filter(loop_input, np.einsum("i,ij", weights[1:], responses))
     return wander[block] + weights[0] if wander.std() < MAX_GAIN * outputs[0].std() else no_wander
+
+
+def _filter(values: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    responses = responses[..., : values.size]
+    size = fft.next_fast_len(values.size + responses.shape[-1], real=True)
+    return fft.irfft(fft.rfft(values, size) * fft.rfft(responses, size), size)[..., : values.size]

@@ -20,6 +20,11 @@ MIN_NOISE_VARIANCE = 1e-12
 _TINY = np.finfo(float).tiny
 
 
+def variance(values: np.ndarray) -> float:
+    """Return `values.var()` in a third of the time, for values whose mean is not large."""
+    return max(float(np.einsum("i,i", values, values) / values.size - values.mean() ** 2), 0.0)
+
+
 def fit_stepwise(
     terms: np.ndarray, target: np.ndarray, forced: int, blends: np.ndarray | None = None
 ) -> np.ndarray:

@@ -27,6 +27,8 @@ from sdla_xr.measure.jitter.ddj import DdjEstimate, DdjModel
 from sdla_xr.measure.jitter.outliers import find_outliers
 from sdla_xr.measure.jitter.pj import PjModel
 from sdla_xr.measure.jitter.pll_wander import ClockWander
+from sdla_xr.measure.jitter.regression import variance
+from sdla_xr.measure.jitter.spectrum import TieSpectrum
 from sdla_xr.measure.jitter.tail_fit import assume_gaussian
 
 # Bounds the time when the DDJ and PJ fits keep trading a small part of the TIE.
@@ -70,11 +72,15 @@ class _DdjAndPjFit:
         self._tie, self._model, self._clock = tie, model, clock
         from_first_edge = model.edge_symbols - model.edge_symbols[0]
         self.pj_model = PjModel(
-            from_first_edge, model.pattern_length, MIN_TONE_SHARE * tie.std(), clock.time_base
+            from_first_edge,
+            model.pattern_length,
+            MIN_TONE_SHARE * variance(tie) ** 0.5,
+            clock.time_base,
         )
         self.pj = self.wander = np.zeros(tie.size)
-        # The variance of the jitter that was still in the TIE when the DDJ was last fitted.
-        self._disturbance = 0.0
+        # The variance of the jitter that was still in the TIE when the DDJ was last fitted, and
+        # that of the residual.
+        self._disturbance = self._variance = 0.0
         if model.pattern_length:
             self._fit_ddj()
         else:
@@ -91,9 +97,19 @@ class _DdjAndPjFit:
         # A fitted wander could take the place of a slow tone, so it waits for the strong tones.
         wander_waits = self._clock.is_fitted
         self._fit_ddj(with_wander=not wander_waits)
-        self._fit_pj(min_amplitude=STRONG_TONE_SHARE * self._model.isi_rms(self.ddj.shift))
+        strong = STRONG_TONE_SHARE * self._model.isi_rms(self.ddj.shift)
+        if self._may_have_tones(strong):
+            self._fit_pj(min_amplitude=strong)
         if self._ddj_is_outdated() or (wander_waits and self.ddj.isi.any()):
             self._fit_ddj()
+
+    def _may_have_tones(self, amplitude: float) -> bool:
+        """Return False if the DDJ was fitted to a small part of the edges, with no such tone."""
+        symbols = self._model.edge_symbols[self._model.fitted_edges]
+        if 2 * symbols.size > self._tie.size or self._clock.time_base:
+            return True
+        residual = self.residual[self._model.fitted_edges]
+        return bool(TieSpectrum(symbols - symbols[0]).find_peaks(residual, amplitude / 2, 1))
 
     def _fit_ddj(self, *, with_wander: bool = True) -> None:
         model, without_pj, old_wander = self._model, self._tie - self.pj, self.wander
@@ -103,17 +119,24 @@ class _DdjAndPjFit:
             self.ddj, self.wander = _fit_ddj_and_wander(without_pj, old_wander, model, self._clock)
         else:
             self.ddj = model.predict(model.fit(without_pj))
-        self.residual = without_pj - self.ddj.shift - self.wander
-        self._disturbance = float(np.var(self.wander - old_wander))
+        self.residual = without_pj - self.ddj.shift
+        self.residual -= self.wander
+        self._variance, self._disturbance = (
+            variance(self.residual),
+            variance(self.wander - old_wander),
+        )
 
     def _fit_pj(self, min_amplitude: float = 0.0) -> bool:
         """Improve the tones and search for more. Return whether there were any."""
-        variance_before = self.residual.var()
-        self.pj_model.refit(self.residual, self.pj_model.tones)
-        has_new_tones = self.pj_model.add_tones(self.residual, min_amplitude)
-        self.pj_model.drop_weak_tones(self.residual)
-        self.pj = self.pj_model.predict()
-        self._disturbance += variance_before - self.residual.var()
+        had_tones = bool(self.pj_model.tones)
+        has_new_tones = self.pj_model.fit(self.residual, min_amplitude)
+        if had_tones or has_new_tones:
+            self.pj, before, self._variance = (
+                self.pj_model.predict(),
+                self._variance,
+                variance(self.residual),
+            )
+            self._disturbance += before - self._variance
         return has_new_tones
 
     def _ddj_is_outdated(self) -> bool:
@@ -121,7 +144,7 @@ class _DdjAndPjFit:
         fitted = self._tie if self._model.pattern_length else self._tie[self._model.fitted_edges]
         # A fit of p values to n edges takes up p / n of the variance of anything unrelated to it.
         error = self._disturbance * max(self.ddj.parameter_count, MIN_DDJ_PARAMETERS) / fitted.size
-        return bool(error > REFIT_VARIANCE_SHARE * self.residual.var() + REFIT_MIN_VARIANCE)
+        return bool(error > REFIT_VARIANCE_SHARE * self._variance + REFIT_MIN_VARIANCE)
 
 
 class _SpectralSplit(NamedTuple):
@@ -150,9 +173,13 @@ def _split_without_gross_outliers(
     tie: np.ndarray, model: DdjModel, clock: ClockWander, clock_parameters: int
 ) -> _SpectralSplit:
     """Repeat the split without any outliers that are large enough to have biased the fits."""
+    parts, pj_model = _split_once(tie, model, clock, clock_parameters)
+    if not parts.outliers.any():
+        return _SpectralSplit(parts, pj_model)
     removed = np.zeros(tie.size)
-    for _ in range(MAX_OUTLIER_PASSES):
-        parts, pj_model = _split_once(tie - removed, model, clock, clock_parameters)
+    for count in range(MAX_OUTLIER_PASSES):
+        if count:
+            parts, pj_model = _split_once(tie - removed, model, clock, clock_parameters)
         # At an edge that was corrected, all that the fits do not explain belongs to the outlier.
         unexplained = np.where(removed, tie - removed - parts.deterministic, 0)
         outliers = unexplained + parts.outliers + removed
@@ -176,9 +203,11 @@ def _split_once(
     unknown = 0 if model.pattern_length else model.unknown_history
     residual = residual[unknown:]
     is_outlier = find_outliers(residual)
-    outliers = np.r_[np.zeros(unknown), np.where(is_outlier, residual, 0)]
+    outliers, ordinary = np.zeros(tie.size), residual
+    if is_outlier.any():
+        outliers[unknown:][is_outlier], ordinary = residual[is_outlier], residual[~is_outlier]
     fitted = ddj.parameter_count + PARAMETERS_PER_TONE * len(tones) + clock_parameters
-    rj = float(residual[~is_outlier].std()) * rms_correction(fitted, tie.size)
+    rj = variance(ordinary) ** 0.5 * rms_correction(fitted, tie.size)
 
     if model.pattern_length:
         ddj, wander = _separate_pattern_means(tie - pj, model, clock, rj**2)
@@ -209,7 +238,7 @@ def _separate_pattern_means(
 ) -> tuple[DdjEstimate, np.ndarray]:
     """Return the DDJ and the clock wander of a repeating pattern, whose means hold both."""
     ddj, wander = _fit_ddj_and_wander(tie, np.zeros(tie.size), model, clock)
-    if wander.std() > REFIT_WANDER_SHARE * ddj.shift.std():
+    if variance(wander) > REFIT_WANDER_SHARE**2 * variance(ddj.shift):
         ddj, wander = _fit_ddj_and_wander(tie, wander, model, clock)
     wander = model.average_pattern(wander).shift
     return model.denoise_pattern(tie - wander, ddj, rj_variance), wander

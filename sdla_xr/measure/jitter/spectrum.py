@@ -3,7 +3,7 @@
 Frequency is in cycles per symbol. One bin is one cycle per record.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft
@@ -11,6 +11,8 @@ from scipy import fft
 # Up to this many symbols the FFT is padded to twice the length, to place peaks between bins.
 # Longer records are not, to save time.
 MAX_PADDED_SYMBOLS = 2**18
+# Their FFT is taken as a matrix of so many rows, the fastest of those tried.
+FFT_ROWS = 160
 # The noise floor is the median of about this many points, which is good to 1 %.
 NOISE_FLOOR_POINTS = 16384
 # Noise gives a false peak in about exp(-8) of all records: one in several thousand.
@@ -29,18 +31,26 @@ class TieSpectrum:
     """Spectra of values at the edges that begin `edge_symbols`, which count from 0.
 
     A symbol without an edge counts as zero. `span` is the number of symbols from the first edge to
-    the last, and `time` runs from -1 to 1 over them.
+    the last, unless it is given, and `time` runs from -1 to 1 over them.
     """
 
-    def __init__(self, edge_symbols: np.ndarray) -> None:
-        self.edge_symbols, self.span = edge_symbols, int(edge_symbols[-1])
-        self.time = edge_symbols * (2 / self.span) - 1
-        self._hann = (0.5 + 0.5 * np.cos(np.pi * self.time.astype(np.float32))).astype(np.float32)
-        padding = 2 if self.span < MAX_PADDED_SYMBOLS else 1
-        self._fft_size = fft.next_fast_len(self.span + 1, real=True) * padding
+    def __init__(self, edge_symbols: np.ndarray, span: int | None = None) -> None:
+        self.edge_symbols, self.span = edge_symbols, span or int(edge_symbols[-1])
+        self._hann = edge_symbols.astype(np.float32)
+        self._hann *= np.float32(np.pi / self.span)
+        np.square(np.sin(self._hann, out=self._hann), out=self._hann)
+        if self.span < MAX_PADDED_SYMBOLS:
+            self._fft_size = 2 * fft.next_fast_len(self.span + 1, real=True)
+        else:
+            self._fft_size = 2 * FFT_ROWS * fft.next_fast_len(self.span // (2 * FFT_ROWS) + 1)
         self.points_per_bin = round(self._fft_size / self.span)
         # Noise has a Rayleigh amplitude, which exceeds k medians with probability 2 ** -(k * k).
         self.peak_margin = np.sqrt((np.log(self.span) + FALSE_PEAK_EXPONENT) / np.log(2))
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        """The time of each edge."""
+        return self.edge_symbols * (2 / self.span) - 1
 
     @cached_property
     def frequency(self) -> np.ndarray:
@@ -54,24 +64,30 @@ class TieSpectrum:
         """
         window = np.minimum(self._hann * FLAT_WINDOW_GAIN, 1) if flat_window else self._hann
         by_symbol = np.zeros(self._fft_size, np.float32)
-        by_symbol[self.edge_symbols] = tie * window
-        return np.abs(fft.rfft(by_symbol)) * (2 / window.sum(dtype=float))
+        by_symbol[self.edge_symbols] = np.multiply(tie, window, dtype=np.float32)
+        is_long = self.span >= MAX_PADDED_SYMBOLS
+        magnitudes = _long_magnitudes(by_symbol) if is_long else np.abs(fft.rfft(by_symbol))
+        magnitudes *= np.float32(2 / max(float(window.sum()), _TINY))
+        return magnitudes
 
     def for_display(self, tie: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return frequencies and peak amplitudes, with about one point for each bin."""
         amplitudes, group = self.amplitudes(tie - tie.mean()), self.points_per_bin
         count = min(amplitudes.size // group, self.span // 2)
-        frequency = (np.arange(count) * group + (group - 1) / 2) / self._fft_size
-        return frequency, amplitudes[: count * group].reshape(count, group).max(axis=1)
+        frequency = np.arange((group - 1) / 2, count * group, group) / self._fft_size
+        points = (amplitudes[k : count * group : group] for k in range(group))
+        return frequency, reduce(np.maximum, points).astype(float)
 
     def find_peaks(
         self, tie: np.ndarray, min_amplitude: float, max_count: int
     ) -> list[tuple[float, float]]:
         """Return (frequency, amplitude) of the peaks that noise would not give, strongest first."""
         amplitudes = self.amplitudes(tie)
-        floor = np.median(amplitudes[:: amplitudes.size // NOISE_FLOOR_POINTS + 1])
+        floor = _median(amplitudes[:: amplitudes.size // NOISE_FLOOR_POINTS + 1])
         margin = self.peak_margin
         high = np.flatnonzero(amplitudes > max(margin * floor, min_amplitude))
+        if not high.size:
+            return []
         padded = np.pad(amplitudes, 1, mode="reflect") + _TINY
         maxima = high[(amplitudes[high] >= padded[high]) & (amplitudes[high] >= padded[high + 2])]
         reach = LOCAL_FLOOR_BINS * self.points_per_bin
@@ -83,7 +99,7 @@ class TieSpectrum:
         for k in maxima:
             # Random jitter need not be white, so a peak must also stand above its surroundings.
             local = (around if k == maxima[0] else amplitudes)[max(k - reach, 0) : k + reach]
-            if amplitudes[k] > margin * np.median(local):
+            if amplitudes[k] > margin * _median(local):
                 point = k + _parabola_vertex(*np.log(padded[k : k + 3], dtype=float))
                 peaks.append((max(point / self._fft_size, 0.5 / self.span), float(amplitudes[k])))
         return peaks
@@ -91,6 +107,35 @@ class TieSpectrum:
     def _without_tone(self, tie: np.ndarray, frequency: float) -> np.ndarray:
         phasor = np.exp(2j * np.pi * frequency * self.edge_symbols)
         return tie - 2 * (np.mean(tie * phasor.conj()) * phasor).real
+
+
+def _long_magnitudes(values: np.ndarray) -> np.ndarray:
+    """Return `abs(rfft(values))` by the four-step method. The size is 2 `FFT_ROWS` n.
+
+    Many short FFTs use the processor's cache and vector instructions, and one long FFT does not.
+    """
+    columns, half = values.size // FFT_ROWS, FFT_ROWS // 2
+    spectra = fft.rfft(values.reshape(FFT_ROWS, columns), axis=0)
+    turn, twiddle = (
+        np.exp(-2j * np.pi / values.size * np.arange(columns)),
+        np.ones(columns, complex),
+    )
+    for row in spectra[1:]:
+        twiddle *= turn
+        row *= twiddle.astype(row.dtype)
+    # Point k + FFT_ROWS * m lies in row k and column m. The missing rows are mirror images.
+    found = np.abs(fft.fft(spectra, overwrite_x=True))
+    magnitudes = np.empty(values.size // 2 + 1, np.float32)
+    by_column = magnitudes[:-1].reshape(-1, FFT_ROWS)
+    by_column[:, : half + 1] = found[:, : columns // 2].T
+    by_column[:, half + 1 :] = found[half - 1 : 0 : -1, : columns // 2 - 1 : -1].T
+    magnitudes[-1] = found[0, columns // 2]
+    return magnitudes
+
+
+def _median(values: np.ndarray) -> float:
+    """Return the median, or the value just above it, without the overhead of `np.median`."""
+    return float(np.partition(values, values.size // 2)[values.size // 2])
 
 
 def _parabola_vertex(left: float, middle: float, right: float) -> float:
