@@ -1,9 +1,12 @@
 """Timing and memory measurement shared by the benchmarks."""
 
+import subprocess
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 
@@ -57,6 +60,25 @@ def peak_megabytes(work: Callable[[], Any]) -> float:
         return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
         tracemalloc.stop()
+
+
+# Linux keeps a process's peak of resident memory as VmHWM.
+_COMMAND = """
+import re, sys, sdla_xr.cli
+try:
+    sdla_xr.cli.main(sys.argv[1:])
+finally:
+    print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+def run_command(arguments: list[str], folder: Path) -> tuple[float, float]:
+    """The seconds and the peak megabytes that `sdla-xr` takes with these arguments. Linux only."""
+    start = time.perf_counter()
+    command = [sys.executable, "-c", _COMMAND, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return time.perf_counter() - start, int(done.stdout.split()[-1]) / 1e3
 
 
 def race(

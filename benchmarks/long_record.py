@@ -1,28 +1,18 @@
 """De-embedding a record of 1e9 samples with `sdla-xr run`. Needs 8 GB of disk, on Linux."""
 
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import sdla_xr
-from benchmarks.harness import Row
+from benchmarks.harness import Row, run_command
 
 CABLE = Path(__file__).parent.parent / "datasets" / "open_stub" / "cable_a.s2p"
 LINK = f"""
 acquisition = {{ a = "record.f32", sample_interval = 25e-12 }}
 deembed = [{{ name = "cable", file = "{CABLE.as_posix()}" }}]
 test_points = {{ pins = "cable.in" }}
-"""
-CHILD = """
-import re, sdla_xr.cli
-try:
-    sdla_xr.cli.main(["run", "link.toml"])
-finally:
-    print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
@@ -34,11 +24,7 @@ def run() -> list[Row]:
             for _ in range(100):
                 piece.tofile(file)
         (folder / "link.toml").write_text(LINK)
-        start = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-c", CHILD], cwd=folder, check=True, capture_output=True
-        )
-        seconds = time.perf_counter() - start
+        seconds, megabytes = run_command(["run", "link.toml"], folder)
         short = sdla_xr.Link.from_file(folder / "link.toml").run(
             sdla_xr.make_waveform(piece[: 10**5], 25e-12)
         )
@@ -46,7 +32,6 @@ def run() -> list[Row]:
         with sdla_xr.read_archive(folder / "result.nc", chunks={"time": 10**6}) as result:
             got = result["waveforms"]["v"].isel(time=slice(999_000_000, 999_050_000))
             np.testing.assert_allclose(got.values.ravel(), want, atol=1e-5)
-    megabytes = int(done.stdout.split()[-1]) / 1e3
     return [
         Row(
             "de-embed 1e9 samples into an archive",
