@@ -11,8 +11,7 @@ from tests.mixes import truth
 from tests.mixes.draw import LONG_EDGES
 from tests.mixes.waveform import transmit
 
-# `FAR_OFF` is beyond the wider bound, but is warned of or has an interval that holds the truth.
-RIGHT, WARNED, FAR_OFF, WRONG = VERDICTS = ("right", "warned", "far off", "silently wrong")
+RIGHT, WARNED, WRONG = VERDICTS = ("right", "warned", "silently wrong")
 # A warning, or a figure's own confidence interval, excuses at most so many stated errors.
 WIDER = 4
 # The warnings that concern each figure. No other excuses it.
@@ -49,13 +48,14 @@ class Check:
     def verdict(self):
         if np.isnan(self.value):
             return WARNED if self.reason else WRONG
-        is_covered = self.errors_off(self.value, *self.interval) <= 1
-        is_warned = self.codes & CONCERNS.get(self.name, set()) or f"in {self.name} " in self.reason
-        if not (is_covered or is_warned):
-            return WRONG
-        if self.errors_off(self.value) > WIDER:
-            return FAR_OFF
-        return RIGHT if is_covered else WARNED
+        if self.errors_off(self.value) <= 1:
+            return RIGHT
+        is_excused = self.is_warned or self.errors_off(self.value, *self.interval) <= 1
+        return WARNED if is_excused and self.errors_off(self.value) <= WIDER else WRONG
+
+    @property
+    def is_warned(self):
+        return self.codes & CONCERNS.get(self.name, set()) or f"in {self.name} " in self.reason
 
     def __str__(self):
         interval = [float(f"{end:.4g}") for end in self.interval] or ""
@@ -137,7 +137,9 @@ def jitter_checks(mix, jitter, wave):
     standard_error = jitter.uncorrelated_rms / np.sqrt(jitter.edge_count)
     # A tenth, and the 0.001 UI that the manual says ISI may leave. Weak BUJ can hide in RJ in a
     # record of any length, so the interval counts.
-    yield check("rj", jitter.rj, 0.1 * jitter.rj + 0.001, "rj_low", "rj_high")
+    yield check(
+        "rj", [jitter.rj, jitter.rj_with_wander], 0.1 * jitter.rj + 0.001, "rj_low", "rj_high"
+    )
     # Each of two tones can hide below 7 standard errors, and what is left of SSC is no tone.
     yield check("pj", jitter.pj, 0.1 * jitter.pj + 0.002 + 28 * standard_error + jitter.ssc_left)
     # A threshold that is off by 0.25 % of the swing moves DCD by 0.005 UI.

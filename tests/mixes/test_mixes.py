@@ -10,7 +10,7 @@ from scipy import special
 
 from tests.mixes import truth
 from tests.mixes.draw import draw
-from tests.mixes.judge import FAR_OFF, RIGHT, WARNED, WRONG, Check, checks
+from tests.mixes.judge import RIGHT, WARNED, WRONG, Check, checks
 from tests.mixes.waveform import RISE_TIME_IN_SIGMAS, scope_sigma, transmit
 
 # Links that once gave a wrong figure with no warning.
@@ -42,14 +42,8 @@ MENDED = {
 
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_link(seed):
-    mix = draw(seed)
-    for check in checks(mix):
-        if check.verdict == FAR_OFF and check.name == "rj" and mix.aggressors:
-            # Crosstalk may count as RJ, but then its interval must hold the truth.
-            low, high = check.interval
-            assert 0 < low < check.true < high, str(check)
-        else:
-            assert check.verdict in (RIGHT, WARNED), str(check)
+    for check in checks(draw(seed)):
+        assert check.verdict != WRONG, str(check)
 
 
 @pytest.mark.parametrize(("seed", "figure"), MENDED.values(), ids=MENDED)
@@ -81,8 +75,9 @@ def test_the_truths_of_a_lossless_link_are_the_closed_forms():
         (1.2, {}, WRONG),
         (1.2, {"codes": {"measure.idle"}}, WRONG),
         (1.2, {"codes": {"jitter.few_edges"}}, WARNED),
-        (1.2, {"interval": (1, 1.3)}, RIGHT),
-        (2, {"codes": {"jitter.few_edges"}}, FAR_OFF),
+        (1.2, {"interval": (1, 1.3)}, WARNED),
+        (1.5, {"interval": (1, 2)}, WRONG),
+        (2, {"codes": {"jitter.few_edges"}}, WRONG),
         (np.nan, {}, WRONG),
         (np.nan, {"reason": "the eye is closed"}, WARNED),
     ],

@@ -32,6 +32,7 @@ class Eye:
 class Jitter:
     edge_count: int
     rj: float
+    rj_with_wander: float  # with what the clock follows of the jitter, which is Gaussian too
     pj: float
     dcd: tuple  # with and without what ISI adds to it in a finite pattern
     ddj: float
@@ -214,6 +215,7 @@ def true_jitter(mix, sent, eye):
     return Jitter(
         edge_count=edges.size,
         rj=rj,
+        rj_with_wander=np.hypot(rj, wander),
         pj=np.ptp(periodic),
         dcd=(abs(dcd), abs(dcd - isi[rising].mean() + isi[~rising].mean())),
         ddj=np.ptp(pattern - dcd * rising),

@@ -8,10 +8,11 @@ phase. As in the statistical eye it is per symbol, and for each eye.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, special
-from scipy.interpolate import CubicSpline
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from sdla_xr.core.sweep import PointResult, ResultVariable
+from sdla_xr.dsp.crossings import lagrange_value
 from sdla_xr.measure.eye.noise import (
     CENTRE,
     MIN_TRACES,
@@ -90,7 +91,7 @@ def _error_map(
     parts: EyeParts, own: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the volts of each row, and the error ratio as [eye, row, phase]."""
-    weights = CubicSpline(TRACE_PHASES, parts.weights, axis=1)(PHASES - 0.5)
+    weights = _at_map_phases(parts.weights)
     # No eye reaches beyond the outer levels, so traces that do are counted a little outside them.
     margin = np.ptp(levels) / 8
     volts = np.linspace(levels[0] - margin, levels[-1] + margin, MAP_ROWS)
@@ -102,16 +103,21 @@ def _error_map(
         for column, each in enumerate(weights.T):
             rows = np.rint((terms @ each - volts[0]) / step).clip(0, MAP_ROWS - 1)
             counts[:, column] = np.bincount(rows.astype(np.intp), minlength=MAP_ROWS)
-        # The Q of noise that takes a trace up by so many rows, and down.
-        up, down = (
-            parts.noise.distribution.q(side * (volts - volts[0]) / scale) for side in (1, -1)
-        )
-        q = linalg.toeplitz(up, down)
-        if level > 0:
-            errors[:level] += special.ndtr(q) @ counts
-        if level < levels.size - 1:
-            errors[level:] += special.ndtr(-q) @ counts
+        # The Q of noise that takes a trace up by each number of rows, from the most to the least.
+        q = parts.noise.distribution.q(np.arange(MAP_ROWS - 1, -MAP_ROWS, -1) * step / scale)
+        for eyes, side in ((errors[:level], 1), (errors[level:], -1)):
+            if len(eyes):
+                eyes += sliding_window_view(special.ndtr(side * q), MAP_ROWS)[::-1].copy() @ counts
     return volts, convolve_jitter(errors / own.size, _jitter_pdf(parts.jitter), 1)
+
+
+def _at_map_phases(weights: np.ndarray) -> np.ndarray:
+    """Return each term's weights at the phases of the map, on cubics through the nearest four."""
+    places = np.interp(PHASES - 0.5, TRACE_PHASES, np.arange(TRACE_PHASES.size))
+    before = places.astype(np.intp).clip(1, TRACE_PHASES.size - 3)
+    starts = TRACE_PHASES.size * np.arange(len(weights))[:, None]
+    t = np.tile(places - before, len(weights))
+    return lagrange_value(weights.ravel(), (starts + before).ravel(), t, 4).reshape(len(starts), -1)
 
 
 def _jitter_pdf(jitter: QScaleDistribution) -> np.ndarray:

@@ -6,17 +6,31 @@ At each phase the traces are fitted by least squares as
 
 The table holds uneven levels and unequal edges, and the sum all other ISI. What is left where the
 traces are flat is noise. What is left of their crossings, less the noise's share, is jitter.
-Phases are in UI from the sampling instant.
+The Gaussian share of both comes from `jitter.crosstalk`, if that finds any, and otherwise from
+their histograms. Phases are in UI from the sampling instant.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from sdla_xr.dsp.gram import gram_matrix
+from sdla_xr.measure.jitter.bathtub import LATE, jitter_cdf
+from sdla_xr.measure.jitter.boundaries import BoundarySamples, sample_boundaries
+from sdla_xr.measure.jitter.crosstalk import Crosstalk, find_crosstalk, lacks_dc, usable_boundaries
 from sdla_xr.measure.jitter.distribution import MIN_RMS, Q_GRID, QScaleDistribution, gaussian
-from sdla_xr.measure.jitter.tail_fit import TailFit, fit_tails
+from sdla_xr.measure.jitter.lateness import find_periodic_lateness
+from sdla_xr.measure.jitter.normality import PERCENTILES
+from sdla_xr.measure.jitter.pattern_length import find_pattern_length
+from sdla_xr.measure.jitter.tail_fit import (
+    TailFit,
+    fit_as_tested,
+    fit_tails,
+    fit_with_sigma,
+    look_for_bounded,
+)
 from sdla_xr.measure.symbols import SlicedSignal, fill_idles
 from sdla_xr.receiver.blind.decisions import FIT_RCOND
 
@@ -35,18 +49,24 @@ MAX_JITTER_SHARE = 0.2
 # A lag has ISI if its weight is this many standard errors at any of these phases. Noise passes
 # that at one lag in 120.
 MIN_LAG_SCORE, TESTED_PHASES = 3, (-0.5, 0, 0.5)
+# Beside crosstalk, the Gaussian has at most this share of the noise's rms.
+MAX_GAUSSIAN_SHARE = 0.99
+# The jitter's distribution is taken at so many points, up to so many rms beyond its bounded part.
+JITTER_POINTS, JITTER_REACH = 128, 13
 
 
 class EyeTraces(NamedTuple):
     """For each symbol: its `volts` at `TRACE_PHASES`, and the `symbols` and `amplitudes` around it.
 
     Those run from the earliest postcursor. `symbols` are only the previous, own and next one, with
-    the number of levels standing for an idle between the levels.
+    the number of levels standing for an idle between the levels. The `boundaries` are those of the
+    first signal.
     """
 
     volts: np.ndarray
     symbols: np.ndarray
     amplitudes: np.ndarray
+    boundaries: BoundarySamples
 
 
 class EyeParts(NamedTuple):
@@ -80,17 +100,17 @@ def collect_traces(signal: SlicedSignal) -> EyeTraces:
         signal.volts_at(positions).astype(np.float32),
         symbols[places[chosen, None] + np.arange(-1, 2)],
         sliding_window_view(padded, POSTCURSORS + 1 + PRECURSORS)[places[chosen]],
+        sample_boundaries(signal, np.empty(0), lambda k: signal.centres[k] - signal.ui / 2),
     )
 
 
 def add_traces(a: EyeTraces, b: EyeTraces) -> EyeTraces:
     """Return the traces of both, up to `MAX_TRACES`."""
     room = MAX_TRACES - len(a.volts)
-    return (
-        EyeTraces(*(np.concatenate([x, y[:room]]) for x, y in zip(a, b, strict=True)))
-        if room
-        else a
-    )
+    if not room:
+        return a
+    joined = (np.concatenate([x, y[:room]]) for x, y in zip(a[:3], b[:3], strict=True))
+    return EyeTraces._make([*joined, a.boundaries])
 
 
 def split_eye(traces: EyeTraces, levels: np.ndarray) -> EyeParts:
@@ -118,8 +138,42 @@ def split_eye(traces: EyeTraces, levels: np.ndarray) -> EyeParts:
     counts = np.bincount(own, minlength=levels.size)
     scales = np.sqrt(np.bincount(own, residual**2, levels.size) / np.maximum(counts, 1))
     scales = np.where(scales > MIN_RMS, scales / max(residual.std(), MIN_RMS), 1)
-    noise = fit_tails(residual / scales[own], np.flatnonzero(is_flat))
+    residual /= scales[own]
+    test = look_for_bounded(residual, np.flatnonzero(is_flat))
+    crosstalk, periodic = _find_crosstalk(traces.boundaries, is_suspect=test.is_suspect)
+    if crosstalk and crosstalk.is_bounded:
+        shares = np.sqrt(np.percentile(crosstalk.noise, PERCENTILES)) / residual.std()
+        noise = fit_with_sigma(residual, shares.clip(max=MAX_GAUSSIAN_SHARE), test.correlation)
+        return EyeParts(terms, weights, noise, scales, _jitter_beside(crosstalk, periodic))
+    noise = fit_as_tested(residual, test, crosstalk.hidden if crosstalk else 0)
     return EyeParts(terms, weights, noise, scales, _jitter_alone(lateness, noise, edge_slope))
+
+
+def _find_crosstalk(
+    samples: BoundarySamples, *, is_suspect: bool
+) -> tuple[Crosstalk | None, np.ndarray]:
+    """Return the parts at the boundaries if any may be crosstalk, and the periodic jitter there."""
+    lateness, length = np.zeros(samples.volts.size), find_pattern_length(samples.amplitudes)
+    # Periodic jitter has no DC either, as it acts through the steps.
+    if usable_boundaries(samples, lateness).size and (
+        is_suspect or lacks_dc(samples, lateness, length)
+    ):
+        lateness = find_periodic_lateness(samples, length)
+        if is_suspect or lacks_dc(samples, lateness, length):
+            return find_crosstalk(samples, lateness, length), lateness[np.isfinite(lateness)]
+    return None, lateness
+
+
+def _jitter_beside(crosstalk: Crosstalk, periodic: np.ndarray) -> QScaleDistribution:
+    """Return the distribution of the jitter, with its bounded part taken as two-valued."""
+    variance = np.exp(np.log(crosstalk.random_jitter).mean())
+    peak, sigma = np.sqrt(max(crosstalk.jitter[0] - variance, 0)), np.sqrt(variance)
+    cdf = jitter_cdf(np.r_[periodic - peak, periodic + peak] - periodic.mean(), sigma)
+    reach = np.linspace(0, np.abs(cdf.offsets).max() + JITTER_REACH * sigma, JITTER_POINTS)
+    q = -special.ndtri(cdf.tail(reach, LATE).clip(np.finfo(float).tiny))
+    return QScaleDistribution(
+        np.sign(Q_GRID) * np.interp(np.abs(Q_GRID), q, reach) + Q_GRID * MIN_RMS
+    )
 
 
 def _fit_traces(terms: np.ndarray, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -6,17 +6,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from sdla_xr.measure.jitter.distribution import QScaleDistribution, gaussian
+from sdla_xr.measure.jitter.distribution import Q_GRID, QScaleDistribution, gaussian
 
 # The deterministic jitter is grouped into this many bins. Each lies at the mean of its edges, so
 # the error is a small part of a bin, which is 0.2 % of the range.
 DJ_BINS = 512
 # In UI: a floor for divisors, far below any real jitter.
 MIN_JITTER = 1e-12
-# Q is 11.5 at 1e-30, the lowest `ber` allowed, so TJ ends within this Q of the last edge.
-MAX_Q = 13
-# Each halves the interval, so these leave 1e-12 of it.
-BISECTIONS = 40
+# The search for a reach ends at this error in Q, or after so many steps.
+REACH_TOLERANCE, MAX_REACH_STEPS = 1e-9, 40
+# An offset is left out of that search where it adds less than this share of the probability.
+NEGLIGIBLE_SHARE = 1e-9
 # The model is compared with the count where this many edges, or a power of ten times as many, lie
 # further out. It may be off by this factor in probability, which chance exceeds once in a million,
 # and also by this share of TJ(1e-12), half of what the method allows on each side.
@@ -45,7 +45,8 @@ class JitterCdf(NamedTuple):
         """Return the probability that an edge is later (`LATE`) or earlier (`EARLY`) than `tie`."""
         q = np.asarray(tie)[..., None] - self.offsets
         for kind, each in enumerate(self.uncorrelated):
-            q[..., self.kinds == kind] = each.q(q[..., self.kinds == kind])
+            if (own := self.kinds == kind).any():
+                q[..., own] = each.q(q[..., own])
         return special.ndtr(-side * q) @ self.probabilities
 
 
@@ -79,17 +80,37 @@ def total_jitter(cdf: JitterCdf, ber: float) -> float:
 
 
 def tail_reach(cdf: JitterCdf, ber: float, side: Literal[1, -1]) -> float:
-    """Return how far to one side an edge goes with the probability `ber`, by bisection."""
-    offsets = side * cdf.offsets
-    inner = offsets.min() + min(side * each.at(0) for each in cdf.uncorrelated)
-    outer = offsets.max() + max(side * each.at(side * MAX_Q) for each in cdf.uncorrelated)
-    for _ in range(BISECTIONS):
-        middle = (inner + outer) / 2
-        if cdf.tail(side * middle, side) > ber:
-            inner = middle
-        else:
-            outer = middle
-    return float(outer)
+    """Return how far to one side an edge goes with the probability `ber`.
+
+    On the Q scale the tail is nearly straight, so the Illinois method takes only a few steps.
+    """
+
+    def reaches(probability: np.ndarray) -> np.ndarray:
+        """Return how far the edges at each offset go with this probability."""
+        found, q = side * cdf.offsets, -side * special.ndtri(probability.clip(max=1))
+        for kind, each in enumerate(cdf.uncorrelated):
+            own = cdf.kinds == kind
+            found[own] += side * np.interp(q[own], Q_GRID, each.quantiles)
+        return found
+
+    def excess(reach: float) -> float:
+        probability = float(near.tail(side * reach, side))
+        return float(special.ndtri(max(probability, NEGLIGIBLE_SHARE * ber)) - special.ndtri(ber))
+
+    inner = reaches(ber / cdf.probabilities).max()
+    outer = reaches(np.full(cdf.offsets.size, ber)).max()
+    matters = reaches(NEGLIGIBLE_SHARE * ber / cdf.probabilities) >= inner
+    near = JitterCdf(
+        cdf.offsets[matters], cdf.probabilities[matters], cdf.uncorrelated, cdf.kinds[matters]
+    )
+    last, other = (outer, excess(outer)), (inner, excess(inner))
+    for _ in range(MAX_REACH_STEPS):
+        if abs(last[1]) < REACH_TOLERANCE or last[1] * other[1] >= 0:
+            break
+        reach = (other[0] * last[1] - last[0] * other[1]) / (last[1] - other[1])
+        new = reach, excess(reach)
+        last, other = new, (last if new[1] * last[1] < 0 else (other[0], other[1] / 2))
+    return float(min(last, other, key=lambda each: abs(each[1]))[0])
 
 
 def dual_dirac_dj(tj: float, rj: float, ber: float) -> float:

@@ -1,4 +1,4 @@
-"""Bounded uncorrelated jitter (BUJ), out of what the spectral method takes for RJ. In UI."""
+"""Modulated tones and outliers, out of what the spectral method takes for RJ. In UI."""
 
 import numpy as np
 
@@ -8,8 +8,7 @@ from sdla_xr.measure.jitter.ddj import DdjModel
 from sdla_xr.measure.jitter.modulated_tones import find_modulated_tones
 from sdla_xr.measure.jitter.outliers import find_outliers, isolated_outliers
 from sdla_xr.measure.jitter.pj import MAX_TONES, PjModel
-from sdla_xr.measure.jitter.step_fits import fit_by_step, widen_slow_edges
-from sdla_xr.measure.jitter.tail_fit import fit_bounded
+from sdla_xr.measure.jitter.tail_fit import assume_gaussian, fit_bounded, fit_tails
 
 
 def split_buj(
@@ -19,7 +18,7 @@ def split_buj(
     model: DdjModel,
     clock_parameters: int,
 ) -> JitterComponents:
-    """Return the `parts` of the spectral method, with their RJ split into RJ and BUJ."""
+    """Return the `parts` of the spectral method, ready for the fit of the tails of the rest."""
     known, fitted = slice(parts.unknown_history, None), clock_parameters
     explained, is_outlier = parts.deterministic - parts.outliers, parts.outliers[known] != 0
     periodic, tones, buj = pj_model.predict(), parts.tones, 0.0
@@ -33,25 +32,23 @@ def split_buj(
     residual = (tie - explained)[known]
     is_outlier = isolated_outliers(residual, is_outlier)
     outliers = np.r_[np.zeros(parts.unknown_history), np.where(is_outlier, residual, 0)]
-    symbols, steps = model.edge_symbols[known], model.step_sizes[known]
-    fit, by_step = fit_by_step(residual, symbols, steps, ~is_outlier)
-    ordinary = np.where(is_outlier, 0, residual)
-    by_step = widen_slow_edges(fit, by_step, ordinary, parts.ddj.isi[known])
-    residual, ordinary_periodic = residual[~is_outlier], periodic[known][~is_outlier]
-    if fit.is_gaussian and not modulated:  # the spectral method has counted every value fitted
-        correction = parts.uncorrelated.sigma / fit.sigma
-    else:
-        correction = rms_correction(fitted, tie.size)
-    fit, by_step = fit.scaled(correction), by_step and by_step.scaled(correction)
-    buj += fit.bounded
+    correction, fit = rms_correction(fitted, tie.size), parts.uncorrelated
+    residual = residual[~is_outlier]
+    if modulated or np.count_nonzero(is_outlier) != np.count_nonzero(parts.outliers):
+        fit = assume_gaussian(float(residual.std()) * correction, residual.size)
+    parts = parts._replace(
+        rms_correction=correction, pattern_length=model.pattern_length, pj_model=pj_model
+    )
 
     # If only part of a wide signal was fitted, the peaks of that part and of the rest do not add.
-    may_be_partial = modulated or len(parts.tones) == MAX_TONES
-    both = ordinary_periodic + residual
-    if may_be_partial and overstates_tails(jitter_cdf(ordinary_periodic, fit.distribution), both):
-        fit, explained, by_step = fit_bounded(both), explained - periodic, None
-        tones = [tone for tone in tones if abs(tone.amplitude) ** 2 / 2 > residual.var()]
-        buj = max(fit.bounded - np.ptp(pj_model.periodic_jitter(tones)), 0)
+    if modulated or len(parts.tones) == MAX_TONES:
+        ordinary = periodic[known][~is_outlier]
+        rest = fit_tails(residual, model.edge_symbols[known][~is_outlier]).scaled(correction)
+        if overstates_tails(jitter_cdf(ordinary, rest.distribution), ordinary + residual):
+            fit, explained = fit_bounded(ordinary + residual), explained - periodic
+            tones = [tone for tone in tones if abs(tone.amplitude) ** 2 / 2 > residual.var()]
+            bounded = max(fit.bounded - np.ptp(pj_model.periodic_jitter(tones)), 0)
+            parts, buj = parts._replace(rms_correction=None), bounded - fit.bounded
     return parts._replace(
         uncorrelated=fit,
         buj=buj,
@@ -59,5 +56,4 @@ def split_buj(
         pj=parts.pj if len(tones) == len(parts.tones) else pj_model.periodic_jitter(tones),
         tones=tones,
         outliers=outliers,
-        by_step=by_step,
     )

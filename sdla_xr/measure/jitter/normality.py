@@ -11,6 +11,14 @@ both statistics are corrected by the larger sum for the third and the fourth.
 import numpy as np
 from scipy import fft, special
 
+# The level of each test: so often are Gaussian values taken for something else.
+GAUSSIAN_FALSE_ALARM = 1e-4
+# In a short record the level is this over the number of values, up to a limit.
+_FEW_VALUES, _MAX_FALSE_ALARM = 3, 0.01
+# A Gaussian that stands, but with a lower p-value than this, is a sign of a bounded part.
+SUSPECT_P_VALUE = 5e-3
+# The ends of a 95 % interval, with the median between them; and the same as a Gaussian's Q.
+PERCENTILES, CONFIDENCE_Q = (2.5, 50, 97.5), 1.96
 # The histogram's bins are this wide, in rms. The outermost expect at least this many values, for
 # the chi-square distribution to hold.
 _BIN_WIDTH, _MIN_EXPECTED = 0.25, 10
@@ -20,6 +28,16 @@ _MAX_CORRELATED_SYMBOLS = 2**19
 _FITTED = 3
 # The variance is followed in blocks of so many symbols, which shows beats of up to 3,900 ppm.
 _BEAT_BLOCK = 128
+# The floor of a periodogram is taken in so many parts of it.
+_FLOOR_PARTS = 8
+# In cycles per symbol. Half of a test's level goes to the slower beats, of aggressors that have the
+# data's nominal rate.
+_SLOW_BEAT = 1e-3
+
+
+def false_alarm(count: int) -> float:
+    """Return the level of a test on so many values. Few could hide too much at the usual one."""
+    return float(np.clip(_FEW_VALUES / max(count, 1), GAUSSIAN_FALSE_ALARM, _MAX_FALSE_ALARM))
 
 
 def gaussian_p_value(values: np.ndarray, correlation_factor: float = 1.0) -> float:
@@ -50,6 +68,23 @@ def steady_variance_p_value(values: np.ndarray, symbols: np.ndarray) -> float:
     if not power.any():
         return 1.0
     return min(float(power.size * (1 - power.max() / power.sum()) ** (power.size - 1)), 1.0)
+
+
+def beat_p_value(squares: np.ndarray, times: np.ndarray) -> float:
+    """Return how often steady noise would show so strong a line in its `squares`, less their mean.
+
+    They belong to consecutive symbols at these `times`, in UI. An aggressor may share the data's
+    SSC or keep its own rate, so the periodogram is taken both over the symbols and over the time.
+    """
+    # Padding puts a point near the top of each line.
+    size = _FLOOR_PARTS * fft.next_fast_len(2 * squares.size // _FLOOR_PARTS + 1)
+    rows = np.array([squares, squares * np.exp(-2j * np.pi * (times % 1))], np.complex64)
+    power = np.abs(fft.fft(rows, size)).reshape(2, _FLOOR_PARTS, -1) ** 2
+    floor = np.median(power[..., ::4], axis=-1, keepdims=True) / np.log(2)
+    ratios = (power / floor.clip(np.finfo(np.float32).tiny)).reshape(2, size)
+    is_slow = np.abs(fft.fftfreq(size)) < _SLOW_BEAT
+    chances = [each.size * np.exp(-float(each.max())) for each in (ratios[:, is_slow], ratios)]
+    return min(2 * min(chances), 1.0)
 
 
 def excess_kurtosis(values: np.ndarray) -> float:

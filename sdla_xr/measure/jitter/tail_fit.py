@@ -21,8 +21,13 @@ from sdla_xr.measure.jitter.distribution import (
     gaussian,
 )
 from sdla_xr.measure.jitter.normality import (
+    CONFIDENCE_Q,
+    GAUSSIAN_FALSE_ALARM,
+    PERCENTILES,
+    SUSPECT_P_VALUE,
     correlation_factor,
     excess_kurtosis,
+    false_alarm,
     gaussian_p_value,
     kurtosis_error,
     steady_variance_p_value,
@@ -30,10 +35,6 @@ from sdla_xr.measure.jitter.normality import (
 from sdla_xr.measure.jitter.tail_model import ShapeFits, fit_shapes, model_reach, part_sizes, select
 from sdla_xr.measure.jitter.tail_shapes import tail_shapes
 
-# The level of the test: so often are Gaussian values taken for something else.
-GAUSSIAN_FALSE_ALARM = 1e-4
-# The ends of a 95 % interval, with the median between them; and the same as a Gaussian's Q.
-PERCENTILES, CONFIDENCE_Q = (2.5, 50, 97.5), 1.96
 # The shares of the values in each tail that are fitted, in turn.
 TAIL_SHARES = (0.5, 0.15, 0.04, 0.01, 0.002)
 # A tail with fewer values cannot fix five parameters. Further in, the counted quantiles are good to
@@ -49,19 +50,34 @@ MAX_FIT_CORRELATION = 4
 EVIDENCE_DIVISOR = 2
 # For the same reason, the intervals of the tails and of sigma are widened by these shares.
 MODEL_ERROR, SIGMA_MODEL_ERROR = 0.01, 0.06
-# Models drawn from the posterior. The ends of an interval then rest on 10 of them each.
-DRAWS = 400
+# Models drawn from the posterior. The ends of an interval then rest on 4 of them each.
+DRAWS = 160
 # The error of the rms is taken from so many parts of the record, as neighbours may be correlated.
 BATCHES = 32
 # The sum of three equal two-valued aggressors has this excess kurtosis. It stands for the bounded
 # part that may hide in values that pass for Gaussian.
 HIDDEN_KURTOSIS, HIDDEN_SHAPE = -2 / 3, 2
-# Aggressors that drift against the data have hardly any kurtosis, but make the variance beat by
-# about a tenth of theirs. That hides up to a share of the variance of this over sqrt(values).
-# Their tails are like those of twelve two-valued aggressors.
-HIDDEN_BEAT, DRIFTING_SHAPE = 110, 8
+# Aggressors that drift against the data have hardly any kurtosis. Their tails are like those of
+# twelve two-valued aggressors.
+DRIFTING_SHAPE = 8
 # With a larger share, the ends of their distribution would show.
 MAX_HIDDEN_SHARE = 0.95
+# The counted values fix a tail at about this Q, so an error of sigma moves it only further out.
+COUNTED_Q = 2.5
+
+
+class GaussianTest(NamedTuple):
+    """The `p_value` of a Gaussian, the `correlation` factor, and whether the variance `beats`."""
+
+    p_value: float = 1.0
+    correlation: float = 1.0
+    beats: bool = False
+    is_passed: bool = True
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether there is any sign of a bounded part."""
+        return self.beats or not self.is_passed or self.p_value < SUSPECT_P_VALUE
 
 
 class TailFit(NamedTuple):
@@ -79,6 +95,7 @@ class TailFit(NamedTuple):
     distribution_range: tuple[QScaleDistribution, QScaleDistribution]
     p_value: float = 1.0
     hidden: float = 0.0
+    is_gaussian: bool = False
 
     @property
     def narrowest(self) -> QScaleDistribution:
@@ -88,75 +105,105 @@ class TailFit(NamedTuple):
             return narrow
         q = Q_GRID[Q_GRID > 0]
         shorter = self.sigma * (q - _hidden_reach(DRIFTING_SHAPE, self.hidden)).clip(0)
-        reach = np.array([-narrow.quantiles[q.size - 1 :: -1], narrow.quantiles[q.size :]])
-        return _both_sides(np.maximum.accumulate(reach - shorter, axis=1))
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether the values were taken for one Gaussian."""
-        return self.p_value >= GAUSSIAN_FALSE_ALARM
+        return _both_sides(_reach(narrow) - shorter)
 
     def scaled(self, factor: float) -> "TailFit":
         """Return the fit of the values times a positive `factor`."""
         (low, high), (narrow, wide) = self.sigma_range, self.distribution_range
-        return TailFit(
-            self.sigma * factor,
-            self.bounded * factor,
-            self.distribution.scaled(factor),
-            (low * factor, high * factor),
-            (narrow.scaled(factor), wide.scaled(factor)),
-            self.p_value,
-            self.hidden,
+        return self._replace(
+            sigma=self.sigma * factor,
+            bounded=self.bounded * factor,
+            distribution=self.distribution.scaled(factor),
+            sigma_range=(low * factor, high * factor),
+            distribution_range=(narrow.scaled(factor), wide.scaled(factor)),
         )
 
 
-def fit_tails(values: np.ndarray, symbols: np.ndarray | None = None) -> TailFit:
+def fit_tails(
+    values: np.ndarray, symbols: np.ndarray | None = None, hidden: float = 0.0
+) -> TailFit:
     """Return the parts and the distribution of `values` about their mean.
 
-    With the increasing numbers of their `symbols`, the values may be correlated.
+    With the increasing numbers of their `symbols`, the values may be correlated. Other evidence
+    may allow that the share `hidden` of what looks Gaussian is bounded.
     """
-    rms = float(values.std())
-    if rms < MIN_RMS or values.size < 2 * MIN_TAIL_COUNT:
-        return assume_gaussian(rms, values.size)
-    p_value, factor = check_gaussian(values, symbols)
-    beats = symbols is not None and steady_variance_p_value(values, symbols) < GAUSSIAN_FALSE_ALARM
-    hidden = MAX_HIDDEN_SHARE if beats else min(HIDDEN_BEAT / values.size**0.5, MAX_HIDDEN_SHARE)
-    if p_value >= GAUSSIAN_FALSE_ALARM:
+    return fit_as_tested(values, look_for_bounded(values, symbols), hidden)
+
+
+def look_for_bounded(values: np.ndarray, symbols: np.ndarray | None) -> GaussianTest:
+    """Test `values` for a Gaussian, and for a steady variance."""
+    if values.size < 2 * MIN_TAIL_COUNT or values.std() < MIN_RMS:
+        return GaussianTest()
+    p_value, factor = gaussian_p_value(values), 1.0
+    if symbols is None:
+        return GaussianTest(p_value, is_passed=p_value >= false_alarm(values.size))
+    if p_value < MIN_FIT_P_VALUE:
+        factor = correlation_factor(values, symbols)
+        p_value = gaussian_p_value(values, factor)
+    beats = steady_variance_p_value(values, symbols) < GAUSSIAN_FALSE_ALARM
+    return GaussianTest(p_value, factor, beats, p_value >= false_alarm(values.size))
+
+
+def fit_as_tested(values: np.ndarray, test: GaussianTest, hidden: float = 0.0) -> TailFit:
+    """Return the same as `fit_tails`, for values whose `test` has been made."""
+    if values.size < 2 * MIN_TAIL_COUNT or values.std() < MIN_RMS:
+        return assume_gaussian(float(values.std()), values.size)
+    hidden = MAX_HIDDEN_SHARE if test.beats else min(hidden, MAX_HIDDEN_SHARE)
+    if test.is_passed:
         # A beat is a sign of a bounded part, but says nothing of its shape.
-        p_value = GAUSSIAN_FALSE_ALARM if beats else p_value
-        return _gaussian_fit(values, factor, hidden)._replace(p_value=p_value)
-    fit = fit_bounded(values, factor)
+        p_value = GAUSSIAN_FALSE_ALARM if test.beats else test.p_value
+        return _gaussian_fit(values, test.correlation, hidden)._replace(p_value=p_value)
+    fit = fit_bounded(values, test.correlation)
     low, high = fit.sigma_range
     low = min(low, fit.sigma * (1 - hidden) ** 0.5)
-    return fit._replace(sigma_range=(low, high), p_value=p_value, hidden=hidden)
+    return fit._replace(sigma_range=(low, high), p_value=test.p_value, hidden=hidden)
 
 
 def fit_bounded(values: np.ndarray, correlation: float = 1.0) -> TailFit:
     """Return the same for values that are known not to be Gaussian."""
+    ordered, rms = _standardize(values)
+    return _average_models(_fit_outwards(ordered, correlation), ordered).scaled(rms)
+
+
+def fit_with_sigma(values: np.ndarray, shares: np.ndarray, correlation: float = 1.0) -> TailFit:
+    """Return the same, if the Gaussian's `shares` of the rms are known: low, expected and high."""
+    ordered, rms = _standardize(values)
+    low, sigma, high = shares
+    fits = _fit_outwards(ordered, correlation, sigma)
+    if fits.p_value < GAUSSIAN_FALSE_ALARM:  # the tails are too short or too long for that sigma
+        fits = _fit_outwards(ordered, correlation)
+    fit, q = _average_models(fits, ordered), Q_GRID[Q_GRID > 0]
+    sigma = min(sigma, fit.sigma_range[1])
+    low, high = min(low, fit.sigma_range[0]), max(high, sigma * (1 + SIGMA_MODEL_ERROR))
+    narrow, wide = (
+        _both_sides(_reach(tails) + (end - sigma) * (q - COUNTED_Q).clip(0))
+        for tails, end in zip(fit.distribution_range, (low, high), strict=True)
+    )
+    return TailFit(sigma, fit.bounded, fit.distribution, (low, high), (narrow, wide), 0).scaled(rms)
+
+
+def _standardize(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the values in order, with a mean of 0 and an rms of 1; and the rms that they had."""
     rms = float(values.std())
-    ordered = np.sort(values - values.mean()) / rms
+    return np.sort((values - values.mean()) / rms), rms
+
+
+def _fit_outwards(ordered: np.ndarray, correlation: float, sigma: float | None = None) -> ShapeFits:
+    """Return the fits of as much of the tails as some shape explains."""
     for share in TAIL_SHARES:
         if share == 0.5 or share * ordered.size >= MIN_TAIL_COUNT:
-            fits = fit_shapes(ordered, share, min(correlation, MAX_FIT_CORRELATION))
+            fits = fit_shapes(ordered, share, min(correlation, MAX_FIT_CORRELATION), sigma)
             if fits.p_value >= MIN_FIT_P_VALUE:
                 break
-    return _average_models(fits, ordered)._replace(p_value=0.0).scaled(rms)
-
-
-def check_gaussian(values: np.ndarray, symbols: np.ndarray | None) -> tuple[float, float]:
-    """Return the p-value of a Gaussian, and the `correlation_factor` if that may matter."""
-    p_value, factor = gaussian_p_value(values), 1.0
-    if p_value < MIN_FIT_P_VALUE and symbols is not None:
-        factor = correlation_factor(values, symbols)
-        p_value = gaussian_p_value(values, factor)
-    return p_value, factor
+    return fits
 
 
 def assume_gaussian(rms: float, count: float) -> TailFit:
     """Return the Gaussian of `rms`, with the sampling error of so many independent values."""
     error = CONFIDENCE_Q / np.sqrt(2 * max(count, 1))
     low, high = rms / (1 + error), rms * (1 + error)
-    return TailFit(rms, 0.0, gaussian(rms), (low, high), (gaussian(low), gaussian(high)))
+    ends = gaussian(low), gaussian(high)
+    return TailFit(rms, 0.0, gaussian(rms), (low, high), ends, is_gaussian=True)
 
 
 def _gaussian_fit(values: np.ndarray, correlation: float, hidden: float) -> TailFit:
@@ -206,7 +253,17 @@ def _average_models(fits: ShapeFits, ordered: np.ndarray) -> TailFit:
     q = Q_GRID[Q_GRID > 0]
     is_counted = special.ndtr(-q) * ordered.size >= MIN_TAIL_COUNT
     counted = [side * counted_quantiles(ordered, side * q[is_counted]) for side in (-1, 1)]
-    modelled = np.percentile(model_reach(shapes, parameters, q[~is_counted]), PERCENTILES, axis=0)
+    reach = model_reach(shapes, parameters, q[~is_counted])
+    # Jitter is bounded as far as the record shows: at most, a Gaussian about its furthest value.
+    beyond_last = -special.ndtri(
+        (special.ndtr(-q[~is_counted]) * ordered.size).clip(MIN_RMS**3, 0.5)
+    )
+    shown = np.abs(ordered[[0, -1], None]) + sigma[:, None, None] * beyond_last
+    shown = np.where(q[~is_counted] < Q_GRID[-1], np.minimum(reach, shown), reach)
+    modelled = [
+        *np.percentile(shown, PERCENTILES[:2], axis=0),
+        np.percentile(reach, PERCENTILES[2], axis=0),
+    ]
     narrow, middle, wide = (_both_sides(np.hstack([counted, each])) for each in modelled)
     return TailFit(
         median,
@@ -214,9 +271,17 @@ def _average_models(fits: ShapeFits, ordered: np.ndarray) -> TailFit:
         middle,
         (low, high),
         (narrow.scaled(1 - MODEL_ERROR), wide.scaled(1 + MODEL_ERROR)),
+        p_value=0.0,
     )
+
+
+def _reach(distribution: QScaleDistribution) -> np.ndarray:
+    """Return how far a distribution reaches to the early and to the late side."""
+    early, late = np.split(distribution.quantiles, 2)
+    return np.array([-early[::-1], late])
 
 
 def _both_sides(reach: np.ndarray) -> QScaleDistribution:
     """Return the distribution that reaches this far to the early and to the late side."""
-    return QScaleDistribution(np.maximum.accumulate(np.r_[-reach[0, ::-1], reach[1]]))
+    early, late = np.maximum.accumulate(reach, axis=1)
+    return QScaleDistribution(np.maximum.accumulate(np.r_[-early[::-1], late]))

@@ -30,22 +30,26 @@ _PRIOR = np.array([3, 1.5, 3, 1.5, 1.5])
 # The same for an amplitude that is held.
 _HELD_PRIOR = 1e-4
 # The fit starts from the best of these log ratios, judged by the quantiles at these Q.
-_START_RATIOS, _START_Q = np.arange(-2, 6.1, 0.5), np.arange(0.25, 4.8, 0.25)
+_START_RATIOS, _START_Q = np.r_[-2, -1:3.1:0.5, 4:7], np.arange(0.25, 4.8, 0.25)
 # A quantile with fewer values beyond it is too uncertain to start from.
 _MIN_START_COUNT = 2
 # A model has converged when a step gains less deviance than this. The count bounds the time.
-_CONVERGED, _MAX_ITERATIONS = 0.02, 40
-# A model is given up when this many steps like its last would leave it this far behind the best.
-_HOPE_STEPS, _HOPELESS = 10, 30
+_CONVERGED, _MAX_ITERATIONS = 0.1, 25
+# A model is given up when so many steps like its next would leave it this far behind the best.
+_HOPE_STEPS, _HOPELESS = 5, 30
 # Levenberg-Marquardt damping: its start, its factor, and the value at which no step helps.
 _FIRST_DAMPING, _DAMPING_FACTOR, _MAX_DAMPING = 1e-4, 8, 1e3
-# The step for numerical derivatives, and the largest step of a fit.
+# A margin far below the rms, and the largest step of a fit.
 _DELTA, _MAX_STEP = 1e-6, 1.0
 # Added to each bin's expected count, so that one stray value cannot decide a fit.
 _STRAY_COUNT = 1e-4
 # In rms of the Gaussian: the grid beyond a shape's end on which its quantiles are found.
-_BEYOND_END = np.r_[np.arange(-4, 6, 0.5), np.arange(6, 15)]
-_INNER_POINTS = 24
+_BEYOND_END = np.r_[-3:6, 6:15:2]
+_INNER_POINTS = 12
+# If the Gaussian's rms is known, the log of a model's may lie about so far below it, or above.
+_SIGMA_BELOW, _SIGMA_ABOVE = 0.02, 0.01
+# A cost that no model with a chance has.
+_EXCLUDED = 1e12
 
 
 class TailHistogram(NamedTuple):
@@ -112,24 +116,39 @@ def model_reach(shapes: TailShapes, parameters: np.ndarray, q: np.ndarray) -> np
     end, width = offsets.max(axis=1)[:, None], widths.max(axis=1)[:, None]
     inner = end * np.linspace(0, 1, _INNER_POINTS, endpoint=False)
     grid = np.sort(np.hstack([inner, end + width * _BEYOND_END]))
-    beyond = _beyond(shapes, parameters, grid)
-    reach = np.empty((len(parameters), 2, q.size))
-    for row, side in np.ndindex(len(parameters), 2):
-        probability = np.minimum(beyond[row] * np.exp(parameters[row, 3 + side]), 1 - _DELTA)
-        grid_q = -special.ndtri(probability)
-        straight_on = np.maximum(q - grid_q[-1], 0) * width[row]
-        reach[row, side] = np.interp(q, grid_q, grid[row]) + straight_on
-    return reach + SIDES[:, None] * parameters[:, 2, None, None]
+    beyond = _beyond(shapes, parameters, grid)[:, None] * np.exp(parameters[:, 3:, None])
+    grid_q = -special.ndtri(beyond.clip(np.finfo(float).tiny, 1 - _DELTA))
+    # All rows are interpolated at once, each on its own stretch of one axis.
+    starts = (np.ptp(grid_q) + 1) * np.arange(2 * len(grid)).reshape(-1, 2, 1)
+    within = q.clip(grid_q[..., :1], grid_q[..., -1:])
+    reach = np.interp(within + starts, (grid_q + starts).ravel(), grid.repeat(2, axis=0).ravel())
+    reach += (q - within).clip(0) * width[..., None]
+    return np.asarray(reach + SIDES[:, None] * parameters[:, 2, None, None])
 
 
 def _expected_counts(
     shapes: TailShapes, parameters: np.ndarray, histogram: TailHistogram
-) -> np.ndarray:
-    distance = histogram.borders - SIDES[:, None] * parameters[:, 2, None, None]
-    beyond = _beyond(shapes, parameters, distance.reshape(len(parameters), -1))
-    inside = -np.diff(beyond.reshape(distance.shape), append=0)
-    counts = inside.clip(0) * np.exp(parameters[:, 3:, None]) * histogram.total
-    return counts.reshape(len(parameters), -1) + _STRAY_COUNT
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return them as [model, bin], and their derivatives as [model, parameter, bin]."""
+    offsets, widths = _diracs(shapes, parameters)
+    size, sigma = (each[:, None] for each in part_sizes(parameters))
+    sides = SIDES.repeat(_BINS + 1)
+    distance = histogram.borders.ravel() - sides * parameters[:, 2, None]
+    z = (offsets[:, None] - distance[..., None]) / widths[:, None]
+    beyond = special.ndtr(z) @ shapes.probabilities[..., None]
+    # With the log ratio, z changes by a + b * distance, for each Dirac.
+    share = size**2 / (size**2 + sigma**2)
+    widening = ((1 - share) * size**2 * shapes.variances - share * sigma**2) / widths**2
+    weights = np.stack([1 + 0 * widths, offsets * (1 - share - widening), widening], axis=-1)
+    weights *= (shapes.probabilities / widths / np.sqrt(2 * np.pi))[..., None]
+    density, a, b = np.moveaxis(np.exp(-0.5 * z * z) @ weights, -1, 0)
+    rows = np.stack([beyond[..., 0], density * distance, a + b * distance, density * sides], axis=1)
+    inside = -np.diff(rows.reshape(len(rows), -1, 2, _BINS + 1), append=0)
+    inside *= np.exp(parameters[:, None, 3:, None]) * histogram.total
+    inside = inside.reshape(rows.shape)
+    counts = inside[:, :1].clip(0)
+    by_amplitude = counts * (sides == SIDES[:, None])
+    return counts[:, 0] + _STRAY_COUNT, np.concatenate([inside[:, 1:], by_amplitude], axis=1)
 
 
 @cache
@@ -143,8 +162,11 @@ def _start_quantiles() -> np.ndarray:
     return np.stack(by_ratio, axis=1)
 
 
-def _start(ordered: np.ndarray, share: float) -> np.ndarray:
+def _start(ordered: np.ndarray, share: float, sigma: float | None) -> np.ndarray:
     """Return for each shape the parameters whose quantiles are nearest to the counted ones."""
+    if sigma:
+        ratio = np.log(max(1 / sigma**2 - 1, _SIGMA_ABOVE)) / 2
+        return np.tile([0, ratio, 0, 0, 0], (len(tail_shapes().offsets), 1))
     beyond = special.ndtr(-_START_Q)
     used = (beyond <= share) & (beyond * ordered.size >= _MIN_START_COUNT)
     early, late = (counted_quantiles(ordered, side * _START_Q[used]) for side in SIDES)
@@ -157,75 +179,84 @@ def _start(ordered: np.ndarray, share: float) -> np.ndarray:
     return parameters
 
 
+class _State(NamedTuple):
+    """For each model -2 times the log posterior, of which `misfit` is the counts' deviance."""
+
+    parameters: np.ndarray
+    cost: np.ndarray
+    misfit: np.ndarray
+    information: np.ndarray
+    gradient: np.ndarray
+
+
 class _Posterior(NamedTuple):
     """The fit's problem. Each count is worth `weight` independent ones."""
 
     histogram: TailHistogram
     precision: np.ndarray
     weight: float
+    sigma: float | None
 
-    def cost(self, shapes: TailShapes, parameters: np.ndarray) -> np.ndarray:
-        """Return -2 times the log posterior of each model."""
-        expected = _expected_counts(shapes, parameters, self.histogram)
-        misfit = self.weight * deviance(self.histogram.counts.ravel(), expected)
-        return misfit + parameters**2 @ self.precision
-
-    def normal_equations(
-        self, shapes: TailShapes, parameters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Fisher information and the gradient of the log posterior."""
-        expected = _expected_counts(shapes, parameters, self.histogram)
-        moved = [
-            _expected_counts(shapes, parameters + step, self.histogram)
-            for step in _DELTA * np.eye(_PRIOR.size)[:3]
-        ]
-        by_amplitude = [(expected - _STRAY_COUNT) * own for own in np.eye(2).repeat(_BINS + 1, 1)]
-        slopes = np.stack([*((each - expected) / _DELTA for each in moved), *by_amplitude], axis=1)
+    def evaluate(self, shapes: TailShapes, parameters: np.ndarray) -> _State:
+        """Return the cost, the Fisher information and the gradient of the log posterior."""
+        counts = self.histogram.counts.ravel()
+        expected, slopes = _expected_counts(shapes, parameters, self.histogram)
+        misfit = self.weight * deviance(counts, expected)
+        cost = misfit + parameters**2 @ self.precision
         weighted = self.weight * slopes / expected[:, None]
         information = weighted @ slopes.swapaxes(1, 2) + np.diag(self.precision)
-        gradient = np.einsum("mpi,mi->mp", weighted, self.histogram.counts.ravel() - expected)
-        return information, gradient - self.precision * parameters
+        gradient = np.einsum("mpi,mi->mp", weighted, counts - expected)
+        gradient -= self.precision * parameters
+        if self.sigma:
+            size, sigma = part_sizes(parameters)
+            excess = np.log(sigma / self.sigma)
+            precision = np.where(excess < 0, _SIGMA_BELOW, _SIGMA_ABOVE) ** -2
+            slope = np.zeros(parameters.shape)
+            slope[:, 0], slope[:, 1] = 1, -(size**2) / (size**2 + sigma**2)
+            # A mixture of Gaussians has no bounded part, but one is known to be there.
+            cost += np.where(shapes.variances.any(axis=1), _EXCLUDED, precision * excess**2)
+            information += precision[:, None, None] * slope[..., None] * slope[:, None]
+            gradient -= (precision * excess)[:, None] * slope
+        return _State(parameters, cost, misfit, information, gradient)
 
 
-def fit_shapes(ordered: np.ndarray, share: float, correlation_factor: float) -> ShapeFits:
+def fit_shapes(
+    ordered: np.ndarray, share: float, correlation_factor: float, sigma: float | None = None
+) -> ShapeFits:
     """Fit each shape to the outer `share` of the sorted values on each side.
 
     With a share of 0.5 the models must explain all values. With less, the amplitudes are free.
+    `sigma` is the rms of the Gaussian, if that is known.
     """
     shapes, histogram, is_whole = tail_shapes(), tail_histogram(ordered, share), share == 0.5
     prior = np.r_[_PRIOR[:3], _HELD_PRIOR, _HELD_PRIOR] if is_whole else _PRIOR
-    posterior = _Posterior(histogram, prior**-2.0, 1 / correlation_factor)
-    parameters, cost = _minimize(posterior, shapes, _start(ordered, share))
-    information = posterior.normal_equations(shapes, parameters)[0]
+    posterior = _Posterior(histogram, prior**-2.0, 1 / correlation_factor, sigma)
+    best = _minimize(posterior, shapes, _start(ordered, share, sigma))
     # Laplace's approximation of the integral over the parameters.
-    log_evidence = -(cost + np.linalg.slogdet(information)[1]) / 2
-    misfit = cost - parameters**2 @ posterior.precision
+    log_evidence = -(best.cost + np.linalg.slogdet(best.information)[1]) / 2
     freedom = 2 * _BINS - (3 if is_whole else _PRIOR.size)
-    p_value = float(special.chdtrc(freedom, max(misfit.min(), 0)))
-    return ShapeFits(parameters, np.linalg.pinv(information, hermitian=True), log_evidence, p_value)
+    p_value = float(special.chdtrc(freedom, max(best.misfit[best.cost.argmin()], 0)))
+    return ShapeFits(best.parameters, np.linalg.inv(best.information), log_evidence, p_value)
 
 
-def _minimize(
-    posterior: _Posterior, shapes: TailShapes, parameters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best parameters of each shape and their cost (Levenberg-Marquardt)."""
-    cost = posterior.cost(shapes, parameters)
-    damping, active = np.full(cost.size, _FIRST_DAMPING), np.arange(cost.size)
+def _minimize(posterior: _Posterior, shapes: TailShapes, parameters: np.ndarray) -> _State:
+    """Return the best state of each shape (Levenberg-Marquardt)."""
+    best = posterior.evaluate(shapes, parameters)
+    damping, active = np.full(len(parameters), _FIRST_DAMPING), np.arange(len(parameters))
     for _ in range(_MAX_ITERATIONS):
-        moving = select(shapes, active)
-        information, gradient = posterior.normal_equations(moving, parameters[active])
-        information *= 1 + damping[active, None, None] * np.eye(_PRIOR.size)
-        step = np.linalg.solve(information, gradient[..., None])[..., 0]
-        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _MAX_STEP, 1)
-        gain = cost[active] - posterior.cost(moving, parameters[active] + step)
-        better = gain > 0
-        parameters[active[better]] += step[better]
-        cost[active[better]] -= gain[better]
-        damping[active] *= np.where(better, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR)
-        is_hopeless = cost[active] - _HOPE_STEPS * gain > cost.min() + _HOPELESS
-        is_done = np.where(
-            better, is_hopeless | (gain < _CONVERGED), damping[active] > _MAX_DAMPING
-        )
-        if not (active := active[~is_done]).size:
+        damped = best.information[active] * (1 + damping[active, None, None] * np.eye(_PRIOR.size))
+        step = np.linalg.solve(damped, best.gradient[active, :, None])[..., 0]
+        # The gain that the step promises spares the trial of those with too little to gain.
+        promised = np.einsum("mp,mp->m", step, best.gradient[active])
+        is_hopeless = best.cost[active] - _HOPE_STEPS * promised > best.cost.min() + _HOPELESS
+        goes_on = ~is_hopeless & (promised > _CONVERGED) & (damping[active] < _MAX_DAMPING)
+        active, step = active[goes_on], step[goes_on]
+        if not active.size:
             break
-    return parameters, cost
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _MAX_STEP, 1)
+        trial = posterior.evaluate(select(shapes, active), best.parameters[active] + step)
+        better = trial.cost < best.cost[active]
+        for kept, tried in zip(best, trial, strict=True):
+            kept[active[better]] = tried[better]
+        damping[active] *= np.where(better, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR**2)
+    return best

@@ -16,6 +16,8 @@ import numpy as np
 DIRACS = 40
 # A shape is built on a grid of this many steps for the peak of one aggressor.
 _STEPS = 120
+_BORDERS = np.linspace(-1, 1, 2 * _STEPS + 2)
+_UNIFORM, _SINUSOID = np.diff(_BORDERS), np.diff(np.arcsin(_BORDERS))
 # Equal aggressors that are summed: two-valued ones, and those with any value.
 _TWO_VALUED_COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20)
 _CONTINUOUS_COUNTS = (1, 2, 3, 4, 6)
@@ -54,10 +56,18 @@ def tail_shapes() -> TailShapes:
     return TailShapes(*map(np.array, zip(*rows, strict=True)))
 
 
+@cache
+def simple_shapes() -> TailShapes:
+    """Return the shapes of one source of jitter, or of two: two-valued, uniform or sinusoidal."""
+    two_valued = _two_valued(1)
+    densities = [two_valued, _UNIFORM, _SINUSOID]
+    densities += [np.convolve(each, each) for each in (two_valued, _UNIFORM)]
+    offsets, weights = map(np.array, zip(*map(_as_diracs, densities), strict=True))
+    return TailShapes(offsets, 0 * offsets, weights)
+
+
 def _densities() -> Iterator[np.ndarray]:
     """Yield each bounded shape, as weights on an even grid from one end to the other."""
-    borders = np.linspace(-1, 1, 2 * _STEPS + 2)
-    uniform, sinusoid = np.diff(borders), np.diff(np.arcsin(borders))
     for count in _TWO_VALUED_COUNTS:
         yield reduce(np.convolve, [_two_valued(1)] * count)
     for decay in _DECAYS:
@@ -65,17 +75,17 @@ def _densities() -> Iterator[np.ndarray]:
     for count, weakest in product(_UNEQUAL_COUNTS, _WEAKEST):
         yield reduce(np.convolve, map(_two_valued, np.linspace(weakest, 1, count)))
     for count in _CONTINUOUS_COUNTS:
-        yield reduce(np.convolve, [uniform] * count)
-        yield reduce(np.convolve, [sinusoid] * count)
+        yield reduce(np.convolve, [_UNIFORM] * count)
+        yield reduce(np.convolve, [_SINUSOID] * count)
     cycle = np.cos(np.pi * (np.arange(4 * _STEPS) + 0.5) / (4 * _STEPS))
     for depth in _AM_DEPTHS:
-        yield np.histogram(np.outer(cycle, 1 + depth * cycle) / (1 + depth), borders)[0]
+        yield np.histogram(np.outer(cycle, 1 + depth * cycle) / (1 + depth), _BORDERS)[0]
     for depth, count in product(_AM_DEPTHS[:2], _DRIFTING_COUNTS):
         # An aggressor rises, falls or rests, and its phase against the data drifts.
         sizes = (1 + depth * cycle) / (1 + depth)
-        drifting = np.histogram(np.outer([-1, 0, 0, 1], sizes), borders)[0].astype(float)
+        drifting = np.histogram(np.outer([-1, 0, 0, 1], sizes), _BORDERS)[0].astype(float)
         yield reduce(np.convolve, [drifting] * count)
-    for active in (_two_valued(1), sinusoid):
+    for active in (_two_valued(1), _SINUSOID):
         for duty in _DUTIES + _RARE_DUTIES:
             density = active * (duty / active.sum())
             density[_STEPS] += 1 - duty

@@ -16,10 +16,12 @@ from sdla_xr.measure.jitter.bathtub import (
     total_jitter,
 )
 from sdla_xr.measure.jitter.components import JitterComponents
+from sdla_xr.measure.jitter.normality import SUSPECT_P_VALUE
 from sdla_xr.measure.jitter.outliers import OUTLIER_MARGIN, outlier_q
 from sdla_xr.measure.jitter.rj_dj_split import MIN_RMS_FOR_TAILS
 from sdla_xr.measure.jitter.tail_fit import TailFit
 from sdla_xr.measure.jitter.tie import TieRecord
+from sdla_xr.measure.jitter.uncorrelated import fit_uncorrelated
 from sdla_xr.measure.settings import MeasureSettings
 
 BATHTUB_PHASE = np.linspace(0, 1, 257)
@@ -28,8 +30,6 @@ MIN_EDGES_FOR_BUJ = 1000
 # TJ is in doubt if an end of its interval lies further from it than this share: twice the error
 # that the tail fit has with 200,000 edges.
 MAX_TJ_DOUBT = 0.16
-# A Gaussian that stands, but with a lower p-value than this, is a sign of BUJ.
-SUSPECT_P_VALUE = 3e-3
 
 
 def total_jitter_figures(
@@ -44,11 +44,11 @@ def total_jitter_figures(
     Glitches and the edges before `first_split` count too, where the split cannot explain them.
     """
     tie, glitch_tie = record.tie / record.ui, record.glitch_tie / record.ui
-    ui, ber, fit = record.ui * axis.step, settings.ber, parts.uncorrelated
+    ui, ber = record.ui * axis.step, settings.ber
+    fit, fits, kinds, evidence = fit_uncorrelated(record, parts, first_split)
     deterministic = parts.deterministic[parts.unknown_history :]
     modelled = deterministic - parts.outliers[parts.unknown_history :]
     q = outlier_q(tie.size)
-    fits, kinds = parts.by_step or ([fit], np.zeros(deterministic.size, np.intp))
     earliest = modelled.min() + min(each.distribution.at(-q) for each in fits) - OUTLIER_MARGIN
     latest = modelled.max() + max(each.distribution.at(q) for each in fits) + OUTLIER_MARGIN
     unsplit = tie[:first_split]
@@ -63,7 +63,9 @@ def total_jitter_figures(
     cdf = jitter_cdf_by_kind(bounded, [each.distribution for each in fits], kinds)
     tj = total_jitter(cdf, ber)
     others = zip(*((each.narrowest, *each.distribution_range) for each in fits), strict=True)
-    lowest, low, high = (total_jitter(cdf._replace(uncorrelated=each), ber) for each in others)
+    lowest_cdf, low_cdf, high_cdf = (cdf._replace(uncorrelated=each) for each in others)
+    lowest, high = total_jitter(lowest_cdf, ber), total_jitter(high_cdf, ber)
+    low = total_jitter(low_cdf, ber) if fit.hidden else lowest
     tj_range = np.array([min(low, tj), tj, max(high, tj)]) * ui
     is_in_doubt = _is_in_doubt(fit, tj_range)
     tj_range[0] = min(lowest, tj) * ui
@@ -72,18 +74,23 @@ def total_jitter_figures(
         _doubt_warning(tj_range, tie.size) if is_in_doubt else None,
         _bathtub_warning(cdf, np.r_[tie[first_split:], unmodelled], ui, settings),
     ]
+    dj_ends = bounded.min() - fit.bounded / 2, bounded.max() + fit.bounded / 2
     figures: PointResult = {
         **dict(zip(("tj_low", "tj", "tj_high"), tj_range, strict=True)),
         "rj": fit.sigma * ui,
         "rj_low": fit.sigma_range[0] * ui,
         "rj_high": fit.sigma_range[1] * ui,
-        "buj": parts.buj * ui,
+        "buj": (parts.buj + fit.bounded) * ui,
         "dj": dual_dirac_dj(tj, fit.sigma, ber) * ui,
-        "dj_pp": (np.ptp(bounded) + fit.bounded) * ui,
+        "dj_pp": np.ptp(dj_ends) * ui,
         "width_at_ber": max(1 - _worst_closure(tie, record.tie_by_eye, tj, ber), 0) * ui,
         "bathtub": model_bathtub(cdf, BATHTUB_PHASE),
         "outlier_count": np.count_nonzero(parts.outliers) + unsplit_outliers.size,
         "warning": warnings,
+        # These are for the later blocks of a long record, and for joining them.
+        "cdfs": (lowest_cdf, cdf, high_cdf),
+        "dj_ends": dj_ends,
+        "evidence": evidence,
     }
     if settings.rj_method == "spectral":
         figures["buj"] = np.nan
