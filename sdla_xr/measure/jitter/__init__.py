@@ -7,9 +7,12 @@
 `pj`               periodic jitter, with `spectrum`
 `pll_wander`       what a PLL adds by following the DDJ
 `outliers`         single edges far beyond all others
-`buj`              bounded uncorrelated jitter, from the next two
-`modulated_tones`  bounded jitter of narrow bandwidth
-`tail_fit`         RJ and BUJ, with `normality`, `tail_shapes` and `tail_model`
+`buj`              outliers, and the bounded jitter of narrow bandwidth in `modulated_tones`
+`uncorrelated`     RJ and BUJ of the rest, from the next three
+`edge_scales`      how they grow with an edge's slowness
+`crosstalk`        their shares at the `boundaries` of the symbols, with `lateness`,
+                   `boundary_fit`, `boundary_variances` and `jitter_shape`
+`tail_fit`         the far tails, with `normality`, `tail_shapes` and `tail_model`
 `bathtub`          the jitter CDF, with `distribution`; TJ, dual-Dirac DJ and the bathtub
 `total_jitter`     those figures in seconds, with their intervals and their checks
 `metrics`          the variables that `jitter()` returns

@@ -7,7 +7,7 @@ import numpy as np
 from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.core.sweep import PointResult
 from sdla_xr.core.time_axis import TimeAxis
-from sdla_xr.measure.jitter.components import JitterComponents
+from sdla_xr.measure.jitter.components import JitterComponents, WaveformEvidence
 from sdla_xr.measure.jitter.ddj import DdjModel
 from sdla_xr.measure.jitter.pattern_length import MIN_REPEATS, find_pattern_length
 from sdla_xr.measure.jitter.pll_wander import ClockWander
@@ -47,8 +47,12 @@ def split_block(
     axis: TimeAxis,
     settings: MeasureSettings,
     clock: ClockSettings,
+    first: BlockSplit | None = None,
 ) -> BlockSplit:
-    """Split the TIE of a block into RJ and DJ. One of several blocks has `slow` tones."""
+    """Split the TIE of a block into RJ and DJ.
+
+    One of several blocks has `slow` tones, and takes what the waveform shows from the `first`.
+    """
     record, skipped = block.record, block.lead
     if not block.first_symbol and not block.lead:
         settling_edges = int(np.searchsorted(record.edge_symbols, record.settling_symbols))
@@ -76,7 +80,8 @@ def split_block(
         use_tails=settings.rj_method == "tail",
         clock_parameters=record.clock_parameters,
     )
-    parts = parts._replace(deterministic=parts.deterministic + known)
+    evidence = first.tails["evidence"] if first else WaveformEvidence()
+    parts = parts._replace(deterministic=parts.deterministic + known, evidence=evidence)
     first_split = skipped + parts.unknown_history - block.lead
     tails = total_jitter_figures(_without_lead(block), parts, first_split, axis, settings)
 

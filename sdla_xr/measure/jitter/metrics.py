@@ -153,7 +153,7 @@ def _split_figures(
         with progress_task("Splitting jitter", len(blocks)) as advance:
             for edges in blocks:
                 block = read_block(record, edges, mean_tie)
-                splits.append(split_block(block, slow, axis, settings, clock))
+                splits.append(split_block(block, slow, axis, settings, clock, *splits[:1]))
                 advance()
     figures = sum_blocks(splits, slow, record, record.ui * axis.step, settings.ber)
     if record.unclear_symbols and "reason" not in figures:
