@@ -7,6 +7,7 @@ FLAGS = [
     *("--disable-background-networking", "--disable-component-update"),
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
+_IDLE = '.dashboard:not([data-state="busy"]):is(:not([data-editing]), [data-editing="0"])'
 # Read from Bokeh's own models, so it is what is drawn and not what was sent.
 _PLOTTED = """board => [...board.querySelectorAll(".chart")].map(card => {
     const plot = [...Bokeh.index.roots].find(view => card.contains(view.el)).model;
@@ -52,7 +53,7 @@ class BrowserPage:
 
     def settle(self, before):
         """Wait for an answer later than number `before`, and for it to be drawn."""
-        ready = f'.dashboard:not([data-state="busy"]):not([data-answers="{before}"])'
+        ready = f'{_IDLE}:not([data-answers="{before}"])'
         for _ in range(120):
             assert self.problems == []
             try:

@@ -42,9 +42,11 @@ def visit(browser):
     """Open a page, which must log no error and ask nothing of the outside."""
     visits = []
 
-    def open_page(address):
+    def open_page(address, **options):
         visits.append(
-            BrowserPage(browser, address.as_uri() if isinstance(address, Path) else address)
+            BrowserPage(
+                browser, address.as_uri() if isinstance(address, Path) else address, **options
+            )
         )
         return visits[-1]
 
@@ -56,10 +58,10 @@ def visit(browser):
 
 
 @contextmanager
-def _serving(*arguments):
+def _serving(*arguments, folder=None):
     command = [sys.executable, "-c", "from sdla_xr.cli import main; main()"]
     command += [*map(str, arguments), "--no-browser"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=folder) as server:
         try:
             yield server.stdout.readline().split()[1]
         finally:
@@ -70,4 +72,4 @@ def _serving(*arguments):
 def served():
     """Run a command that serves, and give its address. It stops with the test."""
     with ExitStack() as stack:
-        yield lambda *arguments: stack.enter_context(_serving(*arguments))
+        yield lambda *arguments, **options: stack.enter_context(_serving(*arguments, **options))

@@ -89,7 +89,7 @@ def test_the_demo_writes_a_page_that_works_offline(cli, visit, demo, tmp_path, m
 
 def test_the_served_demo_follows_changes_and_saves_them(served, visit, demo_folder):
     link = demo_folder / "link.toml"
-    original, address = link.read_text(), served("dashboard", link)
+    original, address = link.read_text(), served("dashboard", link).partition("?")[0]
     page = visit(address)
 
     def eyes():

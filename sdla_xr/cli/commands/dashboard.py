@@ -22,7 +22,9 @@ MembersOption = Annotated[int, Option(help="The most sweep points that -o plots.
 
 
 def dashboard(
-    source: Annotated[Path, Argument(help="An archive, or a link file to change as you look.")],
+    source: Annotated[
+        Path | None, Argument(help="An archive, or a link file to edit. Left out, a new link.")
+    ] = None,
     after: Annotated[
         Path | None, Argument(help="A second one, to compare: the first is then the one before.")
     ] = None,
@@ -34,13 +36,18 @@ def dashboard(
         bool, Option("--allow-ami", help="Let the link run IBIS-AMI models: native code.")
     ] = False,
 ) -> None:
-    """Show a link or its result in a browser.
+    """Build a link in a browser, or show a result.
 
     The page has the test points, eyes, filters and blocks. Given two results, it compares them.
+    With the secret in the printed address, it edits the link with files from under this folder.
     """
-    from sdla_xr.viz.dashboard import dashboard as make_dashboard
+    from sdla_xr.cli.progress import show_progress
+    from sdla_xr.viz.dashboard.api import open_dashboard
 
-    board = make_dashboard(after or source, allow_ami=allow_ami, reference=after and source)
+    with show_progress():
+        board = open_dashboard(
+            after or source, allow_ami=allow_ami, reference=after and source, strict=bool(output)
+        )
     save_or_serve(board, output, port, browser, members)
 
 

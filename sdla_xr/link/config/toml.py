@@ -49,6 +49,11 @@ def _to_plain(value: Any, python_data: list[Any]) -> Any:
     return FROM_PYTHON
 
 
+def plain_value(value: Any) -> Any:
+    """Return a value in TOML's types, with `FROM_PYTHON` in place of what they cannot hold."""
+    return _to_plain(value, [])
+
+
 def has_python_data(tables: dict[str, Any]) -> bool:
     """Return whether the tables hold anything that TOML cannot, such as a network."""
     python_data: list[Any] = []
@@ -60,7 +65,7 @@ def to_text(tables: dict[str, Any]) -> str:
     """Return the tables as TOML, with `FROM_PYTHON` in place of what it cannot hold."""
     import tomli_w
 
-    return tomli_w.dumps(_to_plain(tables, []))
+    return tomli_w.dumps(plain_value(tables))
 
 
 def rebase_paths(value: Any, old: Path, new: Path, is_file: bool = False) -> Any:
@@ -71,10 +76,15 @@ def rebase_paths(value: Any, old: Path, new: Path, is_file: bool = False) -> Any
         return [rebase_paths(item, old, new, is_file) for item in value]
     if not (is_file and isinstance(value, str | os.PathLike)) or user_path(value).is_absolute():
         return value
+    return relative_name(old.resolve() / value, new)
+
+
+def relative_name(path: Path, folder: Path) -> str:
+    """Return the name by which a link file in `folder` reaches `path`."""
     try:
-        return Path(os.path.relpath(old.resolve() / value, new.resolve())).as_posix()
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:  # on another drive
-        return (old.resolve() / value).as_posix()
+        return path.as_posix()
 
 
 def _rebase_table(table: dict[str, Any], old: Path, new: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import asyncio
 import os
 import webbrowser
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from sdla_xr.core.errors import SdlaError, located
 from sdla_xr.core.schema import Data
 from sdla_xr.core.validation import check_numbers
 from sdla_xr.io.archive import read_archive
-from sdla_xr.io.files import PathLike, existing_file
+from sdla_xr.io.files import PathLike, existing_file, file_error, user_path
 from sdla_xr.link import Link, stages
 from sdla_xr.viz.dashboard.link_editor import LinkEditor
 from sdla_xr.viz.dashboard.results import DashboardResults, Reference, as_result_tree
@@ -73,6 +74,12 @@ class Dashboard:
             )
         check_numbers("members", members, finite=False, at_least=1)
         session = self._session
+        if session.results is None or (session.editor and not session.editor.has_run):
+            raise SdlaError(
+                f"{path}: the link does not run yet, so it has no result to save as a page. It "
+                "needs a waveform, and no mistake",
+                code="plot.link_incomplete" if session.results else "link.no_waveform",
+            )
         write_page(session.title, session.results, path, members, session.reference)
 
     def serve(
@@ -87,7 +94,8 @@ class Dashboard:
         browser : bool, default True
             Open the page in a browser.
         ready : callable, default print
-            Called with the page's address once the server listens.
+            Called with the page's address once the server listens. For a link it holds a secret,
+            without which the page can only change the settings of its side panel.
 
         Examples
         --------
@@ -95,16 +103,19 @@ class Dashboard:
         >>> board.serve(port=5006)  # doctest: +SKIP
         http://127.0.0.1:5006/
         """
-        from sdla_xr.viz.dashboard.server import ADDRESS, make_server
+        from sdla_xr.viz.dashboard.server import ADDRESS, ServerSecret, make_server
 
         async def run() -> None:
-            server = make_server(self._session, port)
+            secret = ServerSecret()
+            server = make_server(self._session, port, secret)
             server.start()
             try:
                 address = f"http://{ADDRESS}:{server.port}/"
-                ready(address)
+                query = "?secret={}" if self._session.editor else ""
+                ready(address + query.format(secret.printed))
                 if browser:
-                    await asyncio.to_thread(webbrowser.open, address)
+                    own = address + query.format(secret.for_browser())
+                    await asyncio.to_thread(webbrowser.open, own)
                 await asyncio.Event().wait()
             finally:
                 server.unlisten()
@@ -121,16 +132,24 @@ class Dashboard:
         finally:
             self._session.close()
 
-    def __panel__(self) -> Any:
+    def _page(self, in_notebook: bool) -> Any:
         from sdla_xr.viz.dashboard.server import DashboardPage
 
-        return DashboardPage(self._session, sizing_mode="stretch_width", height=820)
+        return DashboardPage(
+            self._session, None, in_notebook, sizing_mode="stretch_width", height=820
+        )
+
+    def __panel__(self) -> Any:
+        # A Panel app may be served to anyone, so it gets the page of the bare address.
+        return self._page(in_notebook=False)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
         import panel as pn
 
         pn.extension()
-        return self.__panel__()._repr_mimebundle_(include, exclude)
+        # Voila shows a notebook to people who cannot run code in it.
+        is_own = not os.environ.get("SERVER_SOFTWARE", "").lower().startswith("voila")
+        return self._page(in_notebook=is_own)._repr_mimebundle_(include, exclude)
 
     def __repr__(self) -> str:
         return f"<sdla_xr dashboard of {self._session.title}: .serve(), .save('page.html')>"
@@ -161,20 +180,21 @@ def open_file(path: Path) -> xr.DataTree | Link:
 
 
 def dashboard(
-    source: DashboardSource,
+    source: DashboardSource | None = None,
     *,
     wave: Data | None = None,
     allow_ami: bool = False,
     title: str | None = None,
     reference: DashboardSource | None = None,
+    folder: PathLike | None = None,
 ) -> Dashboard:
     """Make a dashboard of a link, its result, or one network or waveform.
 
     Parameters
     ----------
-    source : xarray.DataTree, xarray.Dataset, xarray.DataArray, Link, str or os.PathLike
+    source : xarray.DataTree, xarray.Dataset, xarray.DataArray, Link, str or os.PathLike, optional
         A link's result, a `Link`, the path of an archive or a link file, or one network or
-        waveform. A link's settings can be changed on the served page.
+        waveform. A link can be changed on the served page. By default, an empty link to build.
     wave : xarray.Dataset or xarray.DataArray, optional
         For a link, a waveform to use in place of its own.
     allow_ami : bool, default False
@@ -184,6 +204,9 @@ def dashboard(
     reference : xarray.DataTree, Link, str or os.PathLike, optional
         The result "before", of any kind that `source` takes. The view "Compare" shows the two
         together. If it is a link, it gets `wave` too.
+    folder : str or os.PathLike, optional
+        The folder under which the page can choose files, and in which an empty link lies. By
+        default the current one.
 
     Returns
     -------
@@ -196,7 +219,26 @@ def dashboard(
     >>> sdla_xr.dashboard(net, title="fixture")
     <sdla_xr dashboard of fixture: .serve(), .save('page.html')>
     """
-    name, opened = _open_source(source, wave, allow_ami, title)
+    return open_dashboard(source, wave, allow_ami, title, reference, folder)
+
+
+def open_dashboard(
+    source: DashboardSource | None,
+    wave: Data | None = None,
+    allow_ami: bool = False,
+    title: str | None = None,
+    reference: DashboardSource | None = None,
+    folder: PathLike | None = None,
+    strict: bool = True,
+) -> Dashboard:
+    """Do what `dashboard` does. Unless `strict`, a link that fails to run opens, to be mended."""
+    root = user_path(folder or ".").absolute()
+    if not root.is_dir():
+        raise file_error(folder, "there is no such folder", code="file.not_found")
+    if source is None:
+        source, title = Link(folder=root), title or f"{root.resolve().name}: new link"
+    edit = partial(LinkEditor, wave=wave, allow_ami=allow_ami, folder=root)
+    name, opened = _open_source(source, partial(edit, strict=strict), title)
     if wave is not None and not isinstance(opened, LinkEditor):
         raise SdlaError(
             "wave goes with a link; a finished result already has its waveforms",
@@ -204,14 +246,18 @@ def dashboard(
         )
     session = DashboardSession(title or name, opened)
     if reference is not None:
-        old_name, before = _open_source(reference, wave, allow_ami, title)
+        old_name, before = _open_source(reference, edit, title)
         results = before.results if isinstance(before, LinkEditor) else before
+        if results is None:
+            raise file_error(
+                old_name, "this link has no waveform to compare", code="link.no_waveform"
+            )
         session.reference = Reference(old_name, results)
     return Dashboard(session)
 
 
 def _open_source(
-    source: DashboardSource, wave: Data | None, allow_ami: bool, title: str | None
+    source: DashboardSource, edit: Callable[[Link], LinkEditor], title: str | None
 ) -> tuple[str, DashboardResults | LinkEditor]:
     """Return a name for the source, and its results; for a link, the editor that has them."""
     name = ""
@@ -220,6 +266,6 @@ def _open_source(
         name, source = f"{path.resolve().parent.name}/{path.name}", open_file(path)
     if isinstance(source, Link):
         name = name or Path(stages.file_name(source)).name or "link"
-        return name, LinkEditor(source, wave, allow_ami)
+        return name, edit(source)
     with located(name):
         return name or "result", DashboardResults(as_result_tree(source, title or "data"))

@@ -81,18 +81,17 @@ def _read_static(name: str) -> str:
 
 
 @cache
-def page_script() -> str:
-    """Return the JavaScript that defines `startServed` and `startSaved`."""
+def page_script(*, served: bool = False) -> str:
+    """Return the JavaScript that defines `startSaved`, and if `served` also `startServed`."""
     kinds = {"plain": (False, False), "log_y": (False, True), "log_xy": (True, True)}
     figures = {name: _empty_figure(*logs) for name, logs in kinds.items()}
     constants = {
         "FIGURES": figures | {"categorical": figures["plain"]},
         "EYE_BACKGROUND": EYE_BACKGROUND,
-        "STYLE": _read_static("style.css") + _read_static("views.css"),
+        "STYLE": "".join(_read_static(f"{name}.css") for name in ("style", "views", "builder")),
         "COLOUR_GRADES": COLOUR_GRADES,
     }
     head = "".join(f"const {name} = {json.dumps(value)};\n" for name, value in constants.items())
-    return head + "".join(
-        _read_static(f"{name}.js")
-        for name in ("dom", "export", "chart", "diagnostics", "controls", "app")
-    )
+    names = ["dom", "export", "chart", "diagnostics", "controls", "app"]
+    names += ["builder_form", "builder_files", "builder", "served"] if served else []
+    return head + "".join(_read_static(f"{name}.js") for name in names)

@@ -1,129 +1,181 @@
-"""A link that is being changed on the dashboard. Each change recomputes only what it affects."""
+"""A link that is being changed on the dashboard: its draft, and the results that belong to it."""
 
-from collections.abc import Generator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import xarray as xr
-
-from sdla_xr.core.diagnostics import collect_warnings, read_warnings, warning_attrs
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.schema import Data
 from sdla_xr.link import Link, stages
-from sdla_xr.viz.dashboard.controls import control_values, table_after_change
-from sdla_xr.viz.dashboard.live_results import LiveLinkResults, same_tables
+from sdla_xr.link.file_cache import FileCache
+from sdla_xr.viz.dashboard.builder.draft import DraftState, LinkDraft
+from sdla_xr.viz.dashboard.builder.folder import WorkFolder
+from sdla_xr.viz.dashboard.builder.previews import network_results
+from sdla_xr.viz.dashboard.builder.problems import LinkProblem, find_problems, run_problem
+from sdla_xr.viz.dashboard.controls import table_after_change
+from sdla_xr.viz.dashboard.link_runner import LinkRunner
+from sdla_xr.viz.dashboard.link_saver import LinkSaver
+from sdla_xr.viz.dashboard.live_results import same_tables
+from sdla_xr.viz.dashboard.results import DashboardResults
 
 
-def _needs_no_waveform(link: Link) -> bool:
-    return stages.validated_tables(link).runs_without_waveform
+class _CheckedDraft(NamedTuple):
+    """A state of the draft as a link, or else why it is none."""
+
+    revision: int
+    link: Link | None
+    problems: list[LinkProblem]
+
+
+class LinkOutcome(NamedTuple):
+    """What came of one revision. Results that are `outdated` are those of an earlier one."""
+
+    revision: int
+    results: DashboardResults | None
+    outdated: bool = False
+    failure: LinkProblem | None = None
 
 
 class LinkEditor:
-    """The link as it was opened, the results of its present settings, and its scope."""
+    """The link as it was opened, its draft, and what came of running that.
 
-    def __init__(self, link: Link, wave: Data | None, allow_ami: bool) -> None:
-        self.original = self._saved = link
-        self._allow_ami = allow_ami
+    The draft may change on one thread while `update` or `change` runs on another. Files are taken
+    from under `folder`. Unless it is `strict`, a link that fails to run opens all the same.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        wave: Data | None,
+        allow_ami: bool,
+        folder: Path | None = None,
+        strict: bool = True,
+    ) -> None:
         stages.check_ami_allowed(link, allow_ami)
-        self.reads_scope = wave is None and "resource" in link.tables.get("acquisition", {})
-        self._wave = wave
-        with collect_warnings(quiet=True) as self._acquisition_warnings:
-            makes_its_own = self.reads_scope or stages.synthesizes_for_models(link)
-            if wave is None and not (makes_its_own or _needs_no_waveform(link)):
-                self._wave = link.acquire(allow_ami=allow_ami)
-        self._stream: Generator[xr.DataTree, None, None] | None = None
-        self.following, self.acquisitions = False, 0
-        self.results = LiveLinkResults(link, self._run_front_end(link))
+        # To go back to a value that the side panel has changed is to go back to `panel_start`.
+        self.original = self.panel_start = self._last_valid = link
+        self.draft, self.runner = LinkDraft(link.tables), LinkRunner(wave, allow_ami)
+        self.folder = WorkFolder(folder or Path.cwd(), stages.base_folder(link), link.tables)
+        self.saver = LinkSaver(link, self.folder)
+        self._checked, self._network_cache = _CheckedDraft(0, link, []), FileCache(self.folder.base)
+        self.outcome = LinkOutcome(-1, None)
+        with self.folder.opening():
+            self.update(strict)
+
+    @property
+    def results(self) -> DashboardResults | None:
+        """What the views show; None while there is nothing to show."""
+        return self.outcome.results
 
     @property
     def link(self) -> Link:
-        """The link with its present settings."""
-        return self.results.link
+        """The link with its present settings; while those have a mistake, the last without one."""
+        return self._check(self.draft.state).link or self._last_valid
+
+    @property
+    def has_run(self) -> bool:
+        """Whether the results are those of the whole link as it is now."""
+        outcome = self.outcome
+        is_current = outcome.revision == self.draft.state.revision and not outcome.outdated
+        return is_current and outcome.results is not None and outcome.results is self.runner.results
 
     @property
     def unsaved(self) -> bool:
-        """Whether a setting differs from the link that was last opened or saved."""
-        return control_values(self.link) != control_values(self._saved)
+        """Whether the draft differs from the link that was last opened or saved."""
+        tables, saved = self.draft.state.tables, self.saver.tables
+        return not all(same_tables(tables.get(key), saved.get(key)) for key in {*tables, *saved})
 
-    def _run_front_end(self, link: Link) -> xr.DataTree:
-        """Run the link as far as its test points."""
-        link = stages.front_end(link)
-        with collect_warnings(quiet=True):
-            if self.following:
-                if self._stream is None:
-                    self._stream = link.follow(allow_ami=self._allow_ami)
-                tree = next(self._stream)
-            else:
-                tree = link.run(self._wave, allow_ami=self._allow_ami)
-        self.acquisitions += 1
-        tree.attrs.update(warning_attrs([*self._acquisition_warnings, *read_warnings(tree)]))
-        return tree
+    def _check(self, state: DraftState) -> _CheckedDraft:
+        if (checked := self._checked).revision != state.revision:
+            problems, link = find_problems(state), None
+            if not problems:
+                tables = dict.fromkeys(self.original.tables) | state.tables
+                link = self._last_valid = self.original.replace(**tables)
+            checked = self._checked = _CheckedDraft(state.revision, link, problems)
+        return checked
 
-    def _release_scope(self) -> None:
-        """End the stream of acquisitions, which restores the scope's settings."""
-        stream, self._stream = self._stream, None
-        if stream is not None:
-            stream.close()
+    def problems(self, state: DraftState) -> list[LinkProblem]:
+        """Return what keeps a state from running, as far as that is known yet."""
+        outcome = self.outcome
+        failure = outcome.failure if outcome.revision == state.revision else None
+        return self._check(state).problems or ([failure] if failure else [])
+
+    def update(self, strict: bool = False) -> None:
+        """Run the draft if it has changed. Of an incomplete one, show what can be shown."""
+        state, before = self.draft.state, self.outcome
+        if state.revision == before.revision:
+            return
+        link, failure = self._check(state).link, None
+        # A folder's content and its symbolic links may have changed since the edit was accepted.
+        for keys, error in self.folder.refusals(state.tables).items():
+            link, failure = None, LinkProblem(keys, str(error))
+        if link is not None:
+            try:
+                self.runner.run(link)
+                self.panel_start, self.outcome = (
+                    link,
+                    LinkOutcome(state.revision, self.runner.results),
+                )
+                return
+            except SdlaError as error:
+                if strict and error.code != "link.no_waveform":
+                    raise
+                ran_before = before.revision == state.revision - 1 and not before.failure
+                failure = run_problem(state, error, ran_before)
+        self.runner.follow(False)
+        self.outcome = self._incomplete_outcome(state, failure)
+
+    def _incomplete_outcome(self, state: DraftState, failure: LinkProblem | None) -> LinkOutcome:
+        """Keep the results of the whole link while it is mended, or else show its networks."""
+        has_waveform = (
+            failure is None or failure.keys != ("acquisition",) or failure.kind != "needed"
+        )
+        if has_waveform and self.results is not None and self.results is self.runner.results:
+            return LinkOutcome(state.revision, self.results, True, failure)
+        is_refused = bool(self.folder.refusals(state.tables))
+        networks = None if is_refused else network_results(state.tables, self._network_cache)
+        return LinkOutcome(state.revision, networks, False, failure)
 
     def change(self, key: str, value: Any) -> None:
-        """Set one control. If the link refuses the value, nothing changes."""
-        name, content = table_after_change(self.link, self.original, key, value)
-        self.show(self.link.replace(**{name: content}))
-
-    def show(self, link: Link) -> None:
-        """Make `link` the present one, and run only the stages that differ from the last one's."""
-        if same_tables(*(stages.front_end(one).tables for one in (link, self.link))):
-            self.results = LiveLinkResults(link, self.results.tree, self.results)
-        else:
-            self._rerun(link)
-
-    def _rerun(self, link: Link) -> None:
-        self._release_scope()
+        """Set one control of the side panel. If the link refuses the value, nothing changes."""
+        state = self.draft.state
+        if not self.has_run:
+            raise _incomplete_error()
+        name, content = table_after_change(self.link, self.panel_start, key, value)
+        link, before = self.link.replace(**{name: content}), self.runner.results
         try:
-            self.results = LiveLinkResults(link, self._run_front_end(link))
-        except SdlaError:
-            self._release_scope()
+            self.runner.run(link)
+            with self.draft.lock:
+                if self.draft.state is not state:
+                    raise SdlaError("the link was edited meanwhile", code="plot.link_incomplete")
+                self.draft.commit(link.tables)
+                self._last_valid, revision = link, self.draft.state.revision
+                self._checked = _CheckedDraft(revision, link, [])
+                self.outcome = LinkOutcome(revision, self.runner.results)
+        except Exception:
+            self.runner.results = before
             raise
 
-    def reset(self) -> None:
-        """Go back to the link as it was opened."""
-        self._rerun(self.original)
-
-    def follow(self, on: bool) -> None:
-        """Start or stop taking one acquisition after another from the scope."""
-        if on and not self.reads_scope:
-            raise SdlaError(
-                "this link reads no scope: give [acquisition] a resource", code="argument.missing"
-            )
-        self.following = on
-        if not on:
-            self._release_scope()
-
     def advance(self) -> None:
-        """Take the scope's next acquisition."""
-        if self.following:
+        """Take the scope's next acquisition, if it is being followed."""
+        if self.has_run:
             try:
-                self.results = LiveLinkResults(self.link, self._run_front_end(self.link))
-            except SdlaError:
-                self.follow(False)
-                raise
+                self.runner.advance()
+            finally:
+                self.outcome = self.outcome._replace(results=self.runner.results)
 
-    @property
-    def default_file_name(self) -> str:
-        """The name that the page offers for saving."""
-        return f"{Path(stages.file_name(self.original) or 'link').stem}-edited.toml"
+    def reset(self) -> None:
+        """Go back to the link as it was opened. This is one more step of undo."""
+        self.draft.commit(self.original.tables)
 
-    def save_path(self, name: str) -> Path:
-        """Return where a link of this name is saved: beside the original, and nowhere else."""
-        has_folder = any(c in name for c in "/\\:")
-        if has_folder or not (name.lower().endswith(".toml") and name.isprintable()):
-            raise SdlaError(
-                f"give a file name that ends in .toml, with no folder, not {name!r}",
-                code="file.unwritable",
-            )
-        return stages.base_folder(self.original) / name
+    def save(self, name: str, *, overwrite: bool, trusted: bool) -> dict[str, Any]:
+        """Write the draft, unless it has a mistake with which the file would not open again."""
+        if (link := self._check(self.draft.state).link) is None:
+            raise _incomplete_error("Not saved: ")
+        return self.saver.save(link, name.strip(), overwrite=overwrite, trusted=trusted)
 
-    def save(self, path: Path) -> None:
-        """Write the link with its present settings."""
-        self.link.save(path)
-        self._saved = self.link
+
+def _incomplete_error(prefix: str = "") -> SdlaError:
+    return SdlaError(
+        f"{prefix}the link has a mistake, or lacks a value. Mend that first, or undo it",
+        code="plot.link_incomplete",
+    )

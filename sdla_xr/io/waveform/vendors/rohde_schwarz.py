@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdla_xr.io.files import file_error, read_head
+from sdla_xr.io.files import existing_file, file_error, read_head
 from sdla_xr.io.text import MIN_PLAUSIBLE, decode_text
 from sdla_xr.io.waveform.binary import adc_rails, locate_samples, read_fields, setting_as_float
 from sdla_xr.io.waveform.description import (
@@ -65,7 +65,7 @@ def find_partner(file: Path, ending: str) -> Path | None:
     """Return the other file of an export, with `ending` in any letter case."""
     stem = re.sub(r"(\.wfm)?\.\w+$", "", file.name, flags=re.IGNORECASE)
     candidates = (file.with_name(stem + e) for e in (ending, ending.lower(), ending.upper()))
-    return next((other for other in candidates if other.is_file()), None)
+    return next((existing_file(other) for other in candidates if other.is_file()), None)
 
 
 def read_settings(file: Path) -> dict[str, str]:

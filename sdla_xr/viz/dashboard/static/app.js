@@ -6,24 +6,51 @@ const GRID_GAP_PX = 8; // as in style.css
 
 class DashboardApp {
   constructor(parent, request) {
-    Object.assign(this, { request, view: null, selections: {}, window: null, actions: [], pool: [], charts: [] });
-    for (const name of ["top", "diagram", "selectors", "error", "cards", "warningPanel", "editorPanel", "referencePanel", "choicePanel"]) {
+    Object.assign(this, { request, view: null, selections: {}, window: null, actions: [], pool: [], charts: [], revision: 0 });
+    for (const name of ["top", "diagram", "selectors", "error", "progress", "cards", "warningPanel", "editorPanel", "referencePanel", "choicePanel"]) {
       this[name] = h(`div.${name}`);
     }
     this.tabs = h("nav.tabs", { role: "tablist" });
     this.error.setAttribute("role", "alert");
     this.side = h("aside", {}, this.warningPanel, this.editorPanel, this.referencePanel, this.choicePanel);
     const help = h("footer", {}, "Drag to zoom · Shift-drag to pan · Ctrl-wheel to stretch · Double-click to reset · Point at a chart for its PNG and CSV");
-    const main = h("main", {}, this.diagram, this.selectors, this.error, this.cards, help);
+    const main = h("main", {}, this.diagram, this.selectors, this.error, this.progress, this.cards, help);
     this.root = h("div.dashboard", { "data-state": "busy", "data-answers": 0 }, this.top, main, this.side);
     parent.append(h("style", {}, STYLE), this.root);
-    this.refresh();
   }
 
   open(view, selections = {}) {
     if (view !== this.view || "span" in selections) this.window = null;
     Object.assign(this, { view, selections: { ...this.selections, ...selections } });
     this.refresh();
+  }
+
+  // Open the view of an item of a link that is being built, if the results have that item.
+  openIfThere(view, selections) {
+    const items = this.frame?.diagram.flatMap((row) => row.items) ?? [];
+    if (items.some((it) => it.view === view && JSON.stringify(it.selections) === JSON.stringify(selections))) this.open(view, selections);
+  }
+
+  // The link now has this revision. Until its results come, those on the page are marked as outdated.
+  linkChanged(revision) {
+    if (revision <= this.revision) return;
+    this.revision = revision;
+    this.root.dataset.outdated = true;
+    this.error.replaceChildren();
+    this.refresh();
+  }
+
+  showProgress({ label, share }) {
+    this.progress.replaceChildren(label ? h("div", { role: "status" }, label, h("progress", share ? { value: share } : {})) : "");
+  }
+
+  // The form of what is selected takes the place of the side panel's settings.
+  showForm(form) {
+    if (form) form.isConnected || this.side.prepend(form);
+    else this.form?.remove();
+    this.form = form;
+    if (form) this.editorPanel.remove();
+    else if (!this.editorPanel.isConnected) this.warningPanel.after(this.editorPanel);
   }
 
   sendAction(action) {
@@ -42,17 +69,29 @@ class DashboardApp {
       const action = this.actions.shift() ?? (this.stale ? null : { do: "advance" });
       this.stale = false;
       this.root.dataset.state = action?.do === "advance" ? "live" : "busy";
+      if (this.served) this.showProgress({ label: "Working" });
       const answer = await this.request({ view: this.view, selections: this.selections, window: this.window, action });
       if (answer.error || answer.exception) this.error.replaceChildren(answer.error || answer.exception);
-      if (answer.exception) break;
+      if (!answer.frame) break;
       if (!this.stale) this.view = answer.view; // the view that was asked for may be gone
-      this.served = answer.served;
+      // A link that had only blocks to show has now got its waveform.
+      if (this.frame && answer.frame.views[0] !== this.frame.views[0] && answer.view !== answer.frame.views[0]) this.open(null);
+      Object.assign(this, { served: answer.served, frame: answer.frame });
       this.drawFrame(answer);
       if (!this.stale || this.settings?.following) await this.draw(answer);
+      if (answer.editor) this.noteRevision(answer);
       this.root.dataset.answers++;
     }
     this.running = false;
     this.root.dataset.state = "ready";
+  }
+
+  noteRevision({ revision, outdated }) {
+    this.revision = Math.max(this.revision, revision);
+    if (!this.stale) this.root.dataset.outdated = outdated || revision < this.revision;
+    this.showProgress({ label: outdated && "These results are of an earlier link. The present one does not run yet." });
+    if (revision !== this.answeredRevision) this.builder?.refresh();
+    this.answeredRevision = revision;
   }
 
   // Parts that have not changed stay, so that following a scope does not disturb a click.
@@ -78,14 +117,15 @@ class DashboardApp {
     ]);
     const value = (name) => selectors.find((o) => o.name === name)?.value;
     const isOpen = (it) => it.view === view && Object.entries(it.selections).every(([k, v]) => (value(k) ?? v) === v);
-    this.updateIfChanged(this.diagram, [frame.diagram, view, selectors], () => diagramRows(frame.diagram, isOpen, (it) => navigate(it.view, it.selections)));
+    if (!this.builder) this.updateIfChanged(this.diagram, [frame.diagram, view, selectors], () => diagramRows(frame.diagram, isOpen, (it) => navigate(it.view, it.selections)));
     this.updateIfChanged(this.selectors, selectors, () => selectors.map((o) => selector(o, (name, option) => navigate(view, { [name]: option }))));
     this.updateIfChanged(this.warningPanel, frame.warnings, () => [warningList(frame.warnings)]);
     this.updateIfChanged(this.choicePanel, frame.choices, () => [choiceList(frame.choices)]);
     if (answer.editor) {
-      if (!this.settings) this.editorPanel.append((this.settings = new LinkSettings(answer.editor, (a) => this.sendAction(a))).element);
+      if (!this.settings) this.editorPanel.append((this.settings = new LinkSettings(answer.editor, (a) => this.sendAction(a), !this.builder)).element);
       this.settings.update(answer, !this.actions.length);
-      this.updateIfChanged(this.referencePanel, frame.reference, () => [referenceControls(frame.reference, (a) => this.sendAction(a))]);
+      const compares = Boolean(this.builder && frame.views.length);
+      this.updateIfChanged(this.referencePanel, [frame.reference, compares], () => (compares ? [referenceControls(frame.reference, (a) => this.sendAction(a))] : []));
     }
     this.side.hidden = !(answer.editor || count || frame.choices.length);
   }
@@ -111,10 +151,12 @@ class DashboardApp {
         const chart = reuseChart(figureKind(card));
         const bottom = k >= row.cards.length - columns;
         const axisTitles = [bottom || !(row.small || columns === 1), !row.small || k % columns === 0];
-        jobs.push({ chart, card, options: { keepZoom, axisTitles, small: row.small } });
+        // After an edit, the same view may have other charts.
+        const isSame = chart.card?.title === card.title && ["x", "y"].every((axis) => chart.card[axis].name === card[axis].name);
+        jobs.push({ chart, card, options: { keepZoom: keepZoom && isSame, axisTitles, small: row.small } });
         return chart.element;
       });
-      const grid = this.cards.children[r] ?? h("div");
+      const grid = this.cards.querySelectorAll(":scope > .grid")[r] ?? h("div");
       const widths = row.widths.length ? row.widths : Array(columns).fill(1);
       grid.className = `grid ${row.tall_first ? "tall-first" : ""} ${row.small ? "tight" : ""}`;
       grid.style.gridTemplateColumns = widths.map((w) => `minmax(0, ${w}fr)`).join(" ");
@@ -125,8 +167,10 @@ class DashboardApp {
       }
       return grid;
     });
+    this.cards.querySelector(".empty")?.remove();
     while (this.cards.children.length > grids.length) this.cards.lastChild.remove();
     this.cards.append(...grids.slice(this.cards.children.length));
+    if (!view) this.cards.append(emptyNote(Boolean(this.builder)));
     if (!keepZoom) this.cards.scrollTop = 0;
     this.charts = jobs.map((job) => job.chart);
     // An array's name stands for its content, so a chart with the same description needs no work.
@@ -152,20 +196,6 @@ class DashboardApp {
   }
 }
 
-function startServed(parent, model) {
-  let resolvePending;
-  model.on("msg:custom", (answer) => resolvePending?.(answer));
-  parent.style.height = "100%";
-  let disconnected = null;
-  const request = (message) => disconnected ?? new Promise((resolve) => ((resolvePending = resolve), model.send_msg(message)));
-  const app = new DashboardApp(parent, request);
-  model.document?.on_event("connection_lost", () => {
-    disconnected = { exception: "The server has stopped. Start it again, and reload this page." };
-    resolvePending?.(disconnected);
-    app.refresh();
-  });
-}
-
 async function startSaved(parent, packed, arrays) {
   Bokeh.set_log_level("warn");
   const { frame, trees, cards } = JSON.parse(new TextDecoder().decode(await inflate(packed)));
@@ -180,5 +210,5 @@ async function startSaved(parent, packed, arrays) {
     }
     const rows = node.rows.map((row) => ({ ...row, cards: row.cards.map((name) => cards[name]) }));
     return { frame, view, selectors, rows, arrays };
-  });
+  }).refresh();
 }

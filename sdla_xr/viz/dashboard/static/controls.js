@@ -27,33 +27,47 @@ function selector({ name, options, value }, choose) {
   return h("div.selector", {}, h("span.label", {}, label), group);
 }
 
-// Built once and then updated, so that an answer never overwrites what is being typed.
-class LinkSettings {
-  constructor(editor, sendAction) {
-    this.inputs = new Map();
-    const group = ({ title, fields }) => [h("h2", {}, title), h("div.fields", {}, fields.map((f) => this.field(f, sendAction)))];
-    this.file = h("input", { value: editor.file, "aria-label": "File name", spellcheck: false });
+function emptyNote(canBuild) {
+  const steps = "Choose its waveform at the right. Press + on a path to add a block, and a ring to place a test point. What can be computed shows here at once.";
+  const bare = "To build it, open the whole address that the dashboard printed, with its secret.";
+  return h("div.empty", {}, h("h3", {}, "This link has nothing to show yet"), h("p", {}, canBuild ? steps : bare));
+}
+
+// The link file's name, with Save and Reset.
+class SaveBar {
+  constructor(name, sendAction) {
+    this.file = h("input", { value: name, "aria-label": "File name", spellcheck: false });
     this.file.oninput = () => this.prompt.replaceChildren();
-    this.prompt = h("div.prompt");
-    this.state = h("small");
-    this.follow = h("button.action", { onclick: () => sendAction({ do: "follow", value: !this.following }) });
-    this.count = h("small");
+    this.file.onkeydown = (event) => void (event.key === "Enter" && this.save("save"));
+    this.prompt = h("div.prompt", { role: "status" });
+    this.state = h("small.unsaved");
     this.save = (how) => sendAction({ do: how, value: this.file.value });
-    this.element = h(
-      "section.settings",
-      {},
-      editor.live && [h("h2", {}, "Scope"), h("div.line", {}, this.follow, this.count)],
-      editor.groups.flatMap(group),
-      h("h2", {}, "Link file ", this.state),
-      h(
-        "div.line",
-        {},
-        this.file,
-        h("button.action", { onclick: () => this.save("save") }, "Save"),
-        h("button.secondary", { onclick: () => sendAction({ do: "reset" }), title: "Back to the link as it was opened" }, "Reset"),
-      ),
-      this.prompt,
-    );
+    const reset = h("button.secondary", { onclick: () => sendAction({ do: "reset" }), title: "Back to the link as it was opened" }, "Reset");
+    this.element = h("div.saving", {}, h("div.line", {}, this.file, h("button.action", { onclick: () => this.save("save") }, "Save"), reset), this.prompt);
+  }
+
+  showUnsaved(unsaved) {
+    this.state.textContent = this.element.title = unsaved ? "changed, not saved" : "";
+    this.element.classList.toggle("changed", unsaved);
+  }
+
+  update({ message, exists, keeps_comments }) {
+    if (message) this.prompt.replaceChildren(message);
+    if (!exists) return;
+    const cancel = h("button.secondary", { onclick: () => this.prompt.replaceChildren() }, "Cancel");
+    const replace = h("button.action.danger", { onclick: () => this.save("overwrite") }, "Overwrite");
+    this.prompt.replaceChildren(h("p", {}, `${exists} exists.${keeps_comments ? "" : " What it holds now will be lost."}`), replace, " ", cancel);
+    cancel.focus();
+  }
+}
+
+// Fields are made again only if the link has others, so that an answer never overwrites what is being typed.
+class LinkSettings {
+  constructor(editor, sendAction, saves) {
+    Object.assign(this, { sendAction, groups: h("div"), count: h("small"), saving: saves && new SaveBar(editor.file, sendAction) });
+    this.follow = h("button.action", { onclick: () => sendAction({ do: "follow", value: !this.following }) });
+    this.scope = h("div", {}, h("h2", {}, "Scope"), h("div.line", {}, this.follow, this.count));
+    this.element = h("section.settings", {}, this.scope, this.groups, saves && [h("h2", {}, "Link file ", this.saving.state), this.saving.element]);
   }
 
   field({ key, label, kind, options }, sendAction) {
@@ -71,21 +85,25 @@ class LinkSettings {
 
   update(answer, noPendingActions) {
     const { groups, unsaved, live } = answer.editor;
+    const layout = JSON.stringify(groups.map((g) => g.fields.map((f) => [f.key, f.label, f.options])));
+    if (layout !== this.layout) {
+      Object.assign(this, { layout, inputs: new Map() });
+      const group = ({ title, fields }) => [h("h2", {}, title), h("div.fields", {}, fields.map((f) => this.field(f, this.sendAction)))];
+      this.groups.replaceChildren(...groups.flatMap(group));
+    }
     for (const { key, kind, value, hint, disabled } of noPendingActions ? groups.flatMap((g) => g.fields) : []) {
       const input = this.inputs.get(key);
       if (kind === "check") input.checked = value;
       else if (!input.edited) input.value = value ?? "";
       Object.assign(input, { placeholder: hint ?? "", disabled: Boolean(disabled) });
     }
-    this.state.textContent = unsaved ? "changed, not saved" : "";
     this.following = Boolean(live?.following);
     this.follow.textContent = this.following ? "Pause" : "Follow scope";
     this.count.textContent = live ? `acquisition ${live.count}` : "";
-    if (answer.message) this.prompt.replaceChildren(answer.message);
-    if (answer.exists) {
-      const cancel = h("button.secondary", { onclick: () => this.prompt.replaceChildren() }, "Cancel");
-      const replace = h("button.action.danger", { onclick: () => this.save("overwrite") }, "Overwrite");
-      this.prompt.replaceChildren(h("p", {}, `${answer.exists} exists. Its comments will be lost.`), replace, " ", cancel);
-    }
+    this.scope.hidden = !live;
+    this.element.hidden = !(this.saving || live || groups.length);
+    if (!this.saving) return;
+    this.saving.showUnsaved(unsaved);
+    this.saving.update(answer);
   }
 }
