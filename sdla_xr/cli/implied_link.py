@@ -268,9 +268,17 @@ def describe_answer(link: Link) -> str:
     return f"The answer is the test point {ANSWER}: the Tx into 50 ohms, {where}."
 
 
+def describe_rate(result: xr.DataTree) -> list[str]:
+    """Return the symbol rate that was measured at `ANSWER`, if one was."""
+    if "measurements" not in result.children:
+        return []
+    rate = result["measurements"]["symbol_rate"].sel(test_point=ANSWER)
+    return [f"symbol rate: {si(float(rate.mean()), 'Bd', 6)}"] if rate.notnull().any() else []
+
+
 def write_trace(result: xr.DataTree, trace: dict[str, str], output: Path) -> list[str]:
     """Write one test point and mode as a waveform file. Return what to say about it."""
-    v = result["waveforms"]["v"].sel(trace)
+    v = result["waveforms"].to_dataset()["v"].sel(trace)
     to_waveform_file(v, output)
     notes = [
         f"It holds the test point {trace['test_point']} in the mode {trace['mode']}; "

@@ -57,7 +57,9 @@ def test_the_saved_link_gives_the_same_archive_from_another_folder(pam4, cli):
     options = "--symbol-rate", "26.5625GBd", "--levels", 4, "--save-link", "links/link.toml"
     status, printed = cli("deembed", *PAM4, *options)
     assert status == 0
-    assert all(fact in printed for fact in ("[1, 3, 2, 4]", "leg B is ch2.wfm", "38 GHz", "rx.in"))
+    assert all(
+        fact in printed for fact in ("[1, 3, 2, 4]", "leg B is ch2.wfm", "38 GHz", "26.5625 GBd")
+    )
     assert cli("run", "links/link.toml", "-o", "again.nc")[0] == 0
     first, again = map(sdla_xr.read_archive, ("result.nc", "again.nc"))
     for group in ("waveforms", "filters", "eye", "measurements"):

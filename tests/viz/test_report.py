@@ -45,7 +45,7 @@ def assert_within_margins(file):
         r'xMin="(.*?)" yMin="(.*?)" xMax="(.*?)" yMax="(.*?)"', pdf_text(file, "-bbox")
     )
     left, top, right, bottom = np.array(boxes, float).T
-    assert left.min() > 40 and right.max() < 595 - 36 and top.min() > 36 and bottom.max() < 820
+    assert left.min() > 40 and right.max() < 595 - 36 and top.min() > 32 and bottom.max() < 825
 
 
 class Page(HTMLParser):
@@ -107,8 +107,8 @@ def test_a_sweep_shows_its_failures_first_and_its_worst_point(swept):
     found = sections(swept, members=2)
     rows = found["Verdicts"].parts[0].cards[0].rows
     assert [row[-1].text for row in rows] == ["FAIL", "FAIL", "PASS", "PASS", "PASS"]
-    assert texts(found["Eyes"]) == [
-        "2 of the 5 sweep points are shown.",
+    assert texts(found["Eyes"]) == ["2 of the 5 sweep points are shown."]
+    assert [eye.title[-11:] for eye in found["Eyes"].parts[1].cards] == [
         "pad_loss 20",
         "pad_loss 15",
     ]
@@ -145,6 +145,8 @@ def test_html_is_one_file_in_which_names_stay_text(swept, tmp_path):
 def test_a_result_with_no_waveforms_has_the_sections_that_it_can(tables, wanted):
     found = sections(sdla_xr.Link(embed=[{"model": "attenuator", "loss": 3}], **tables).run())
     assert wanted <= found.keys() and not {"Waveforms", "Verdicts"} & found.keys()
+    if "statistical_eye" in tables:
+        assert len(found["Statistical eye"].parts[0].cards[0].rows) == 2
 
 
 def test_an_archive_of_the_first_release_has_a_report():
@@ -183,6 +185,13 @@ def test_a_character_that_no_font_has_is_written_as_its_code(tmp_path, monkeypat
     assert "lane [U+4E2D]" in pdf_text(tmp_path / "r.pdf")
 
 
+def test_another_installed_font_supplies_what_the_usual_one_lacks(tmp_path):
+    letter = "\N{MATHEMATICAL ITALIC SMALL A}"  # in DejaVu Serif, which matplotlib also brings
+    pages.write_pdf(content_of(ReportText(f"lane {letter}")), tmp_path / "r.pdf", "a4")
+    assert "U+" not in pdf_text(tmp_path / "r.pdf")
+    assert len(set(re.findall(rb"/BaseFont /\w+\+(\w+)", (tmp_path / "r.pdf").read_bytes()))) == 2
+
+
 def test_names_in_any_script_are_drawn_with_the_fonts_at_hand(tmp_path):
     name = "中文 한글 עברית ไทย 😀 \udcff"
     trace = ChartTrace(np.arange(3.0), np.arange(3.0), name)
@@ -211,6 +220,15 @@ def test_each_tick_says_where_it_is(span, log):
     np.testing.assert_allclose(
         labels, axes.get_yticks(), rtol=1e-12, atol=1e-12 * (not log) * span[1]
     )
+
+
+def test_names_on_a_narrow_axis_take_two_lines_and_a_long_title_keeps_its_unit():
+    names = ("intersymbol", "crosstalk", "random jitter", "receiver noise", "transmitter", "others")
+    x = ChartAxis("x", "long " * 40, "mV", span=(0.5, 6.5), categories=names)
+    figure = drawn(Chart("", x, Y))
+    labels = [label.get_text() for label in figure.axes[0].get_xticklabels()]
+    assert labels == ["\n" * (k % 2) + name for k, name in enumerate(names)]
+    assert figure.texts[-1].get_text().endswith("… (mV)")
 
 
 def test_an_image_and_a_trace_lie_at_their_coordinates(tmp_path):

@@ -17,7 +17,7 @@ def deembed(
     captures: Annotated[
         list[str],
         Argument(
-            metavar="CAPTURE [CAPTURE]",
+            metavar="CAPTURE",
             help="Legs A and B of a pair, one file with both, or one signal.",
         ),
     ],
@@ -134,7 +134,7 @@ def deembed(
         else:
             with show_progress():
                 notes = implied_link.write_trace(result, trace, output)
-    show_list("Link", choices)
+    show_list("Link", [*choices, *implied_link.describe_rate(result)])
     rows = running.show_result(result, warnings, output, all_choices=True)
     if json:
         run_report.write_json(result, rows, json)

@@ -181,24 +181,33 @@ class ChartPainter:
         axes.spines[:].set(color=RULE, linewidth=0.5)
         if not chart.image:
             axes.grid(color=SHADE, linewidth=0.6)
-        x_title = self._typesetter.shorten(chart.x.title, _NOTE, width)
-        sheet.text(x + left + width / 2, top + height + 12, x_title, _NOTE, "center")
-        y_title = self._typesetter.shorten(chart.y.title, _NOTE, height + _BELOW)
-        axes.set_ylabel(y_title, **sheet.font(_NOTE))
+        x_title = self._axis_title(chart.x, self._width)
+        # It is centred on the axes, unless it would then reach beyond the chart.
+        middle = min(left + width / 2, self._width - self._typesetter.width(x_title, _NOTE) / 2)
+        lines = 1 + any("\n" in label for label in x_ticks.values())
+        sheet.text(x + middle, top + height + 5 + lines * _NOTE.size, x_title, _NOTE, "center")
+        axes.set_ylabel(self._axis_title(chart.y, height + _BELOW), **sheet.font(_NOTE))
         axes.yaxis.set_label_coords((_Y_TITLE - 5 - left) / width, 0.5)
 
+    def _axis_title(self, axis: ChartAxis, room: float) -> str:
+        """Return the title, with its label cut if it is too long. The unit always stays."""
+        unit = axis.title.removeprefix(axis.label)
+        room -= self._typesetter.width(unit, _NOTE)
+        label = self._typesetter.shorten(axis.label, _NOTE, room)
+        return label + self._typesetter.prepare(unit, _NOTE)
+
     def _x_ticks(self, span: Span, width: float) -> Ticks:
-        """Return ticks that do not overlap. Names are thinned, and cut if that is too little."""
-        has_taps = any(trace.style == "stems" for trace in self._chart.traces)
-        ticks = _ticks(self._chart.x, span, width / _X_TICK_ROOM * (2 if has_taps else 1), has_taps)
+        """Return ticks that do not overlap. Names take two lines first, and are then thinned."""
+        axis, has_taps = self._chart.x, any(t.style == "stems" for t in self._chart.traces)
+        ticks = _ticks(axis, span, width / _X_TICK_ROOM * (2 if has_taps else 1), has_taps)
         if not ticks:
             return ticks
-        widest = min(max(self._typesetter.width(t, _TICK) for t in ticks.values()), width / 3)
-        each = width / (abs(span[1] - span[0]) if self._chart.x.categories else len(ticks))
-        every = math.ceil((widest + 2) / each)
-        kept = [*ticks.items()][::every]
-        room = every * each + _TICK.size
-        return {at: self._typesetter.shorten(label, _TICK, room) for at, label in kept}
+        labels = {at: self._typesetter.shorten(t, _TICK, width / 2) for at, t in ticks.items()}
+        widest = max(self._typesetter.width(label, _TICK) for label in labels.values()) + 2
+        each = width / (abs(span[1] - span[0]) if axis.categories else len(ticks))
+        lines = 2 if axis.categories and widest > each else 1
+        kept = [*labels.items()][:: math.ceil(widest / each / lines)]
+        return {at: "\n" * (k % lines) + label for k, (at, label) in enumerate(kept)}
 
     def _draw_layers(self, sheet: Sheet, axes: Axes) -> None:
         chart = self._chart

@@ -55,7 +55,8 @@ class ReportContent(NamedTuple):
 def chart_lines(row: CardRow) -> Iterator[tuple[list[Chart], int]]:
     """Yield a row's charts as lines on paper, each with its number of columns."""
     charts = [card for card in row.cards if isinstance(card, Chart)]
-    is_wide = row.columns == 1 or (len(charts) == 1 and not (charts[0].image or charts[0].is_smith))
+    is_square = any(chart.image or chart.is_smith for chart in charts)
+    is_wide = 1 in (row.columns, len(charts)) and not is_square
     columns = 1 if is_wide else 2 if len(charts) in (1, 2, 4) else 3
     for start in range(0, len(charts), columns):
         yield charts[start : start + columns], columns

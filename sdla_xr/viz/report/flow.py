@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sdla_xr.link import diagram_svg
 from sdla_xr.link.diagram import DiagramRow
@@ -30,7 +30,7 @@ _CODE = TextStyle(6.8, family=MONO)
 _CELL_SIDE, _CELL_TOP, GAP = 5, 2.5, 9
 # The height of a chart's axes with their labels, by the charts in its row. The compact one lets
 # two sets of four charts share a page.
-_CHART_HEIGHTS, _COMPACT_HEIGHT = {1: 112, 2: 150, 3: 120}, 112
+_CHART_HEIGHTS, _COMPACT_HEIGHT = {1: 112, 2: 150, 3: 120}, 106
 # A column is not made narrower than this, in points. A table that needs it is cut into several.
 _MIN_COLUMN_WIDTH = 52
 # Points for each pixel of the diagram. A row that would need a smaller scale is folded.
@@ -133,7 +133,8 @@ class Flow:
         rows = [row + [[]] * (count - len(row)) for row in rows]
         sizes = [self._column_size([row[k] for row in rows]) for k in range(count)]
         for columns in self._column_groups([least for _, least in sizes]):
-            widths = _share_out(*zip(*(sizes[k] for k in columns), strict=True), self.width)  # type: ignore[call-arg]
+            wanted, least = zip(*(sizes[k] for k in columns), strict=True)
+            widths = _share_out(wanted, least, self.width)
             cells = [[row[k] for k in columns] for row in rows]
             header = tuple(self._row(cells.pop(0), widths, SHADE)) if has_header else ()
             yield from (strip._replace(keep_with_next=True) for strip in header)
@@ -227,7 +228,11 @@ def _draw_diagram(
     for shape in layout.shapes:
         size = scale * shape.width, scale * shape.height
         dashes = (0, (3, 2)) if shape.dashed else "-"
-        outline = {"edgecolor": shape.outline, "linewidth": 1.4 * scale, "linestyle": dashes}
+        outline: dict[str, Any] = {
+            "edgecolor": shape.outline,
+            "linewidth": 1.4 * scale,
+            "linestyle": dashes,
+        }
         corner = left + scale * shape.x - size[0] / 2, middle - size[1] / 2
         sheet.box(*corner, size, shape.fill, scale * shape.radius, **outline)
         shift = size[1] / 5 if shape.detail else 0

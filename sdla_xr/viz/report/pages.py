@@ -24,7 +24,7 @@ from sdla_xr.viz.report.sheet import (
 
 # In points.
 PAPER_SIZES = {"a4": (595.28, 841.89), "letter": (612.0, 792.0)}
-_SIDE, _TOP, _BOTTOM, _FOOTER = 44, 44, 54, 38
+_SIDE, _TOP, _BOTTOM, _FOOTER = 44, 40, 48, 36
 _PICTURE_WIDTH, _PICTURE_MARGIN = 560, 12
 # Half a page, which a block with its four charts takes. Keeping more would leave larger gaps.
 _MAX_UNBROKEN = 390

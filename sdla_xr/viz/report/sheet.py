@@ -1,5 +1,6 @@
 """A matplotlib figure to write on in points from its top left, and the fonts for users' text."""
 
+import itertools
 import re
 import unicodedata
 import warnings
@@ -147,8 +148,11 @@ class Typesetter:
 
     def shorten(self, text: object, style: TextStyle, width: float) -> str:
         """Return one line, which ends in an ellipsis if the text does not fit."""
-        first, *rest = self.wrap(str(text).replace("\n", " "), style, width - style.size)
-        return f"{first}\N{HORIZONTAL ELLIPSIS}" if rest else first
+        line = self.prepare(text, style).replace("\n", " ")
+        if self.width(line, style) <= width:
+            return line
+        ends = itertools.accumulate(self.width(character, style) for character in line)
+        return line[: sum(end <= width - style.size for end in ends)] + "\N{HORIZONTAL ELLIPSIS}"
 
 
 class Sheet:
@@ -172,7 +176,7 @@ class Sheet:
     def text(self, x: float, top: float, text: str, style: TextStyle, align: str = "left") -> None:
         """Write one line, whose box begins at `top`."""
         if line := self.typesetter.prepare(text, style):
-            options = {"ha": align, "va": "baseline", "transform": self._transform}
+            options: dict[str, Any] = {"ha": align, "va": "baseline", "transform": self._transform}
             self.figure.text(x, top + style.size, line, **options, **self.font(style))
 
     def line(self, x: tuple[float, ...], y: tuple[float, ...], colour: str, **more: Any) -> None:

@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 
 from sdla_xr.core.validation import check_option
-from sdla_xr.viz.charts.style import format_label
+from sdla_xr.viz.charts.style import format_label, join_notes
 from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.dashboard.cards import CardRow, TableCard, ViewRequest
-from sdla_xr.viz.dashboard.results import DashboardResults
+from sdla_xr.viz.dashboard.results import DashboardResults, at_sweep_point
 from sdla_xr.viz.dashboard.views import View, available_views
 from sdla_xr.viz.dashboard.views.blocks import block_sweep
+from sdla_xr.viz.dashboard.views.eyes import eye_card
+from sdla_xr.viz.dashboard.views.statistical_eye import statistical_sweep
+from sdla_xr.viz.dashboard.views.tables import statistical_table
 
 SweepLabels = Mapping[Hashable, np.ndarray]
 
@@ -55,8 +58,12 @@ class FixedRequest(ViewRequest):
     def select_sweep_point(self, sweep: SweepLabels, default: Indexers | None = None) -> Indexers:
         """Return the given point along these dimensions, and the first along others."""
         point = {dim: self.sweep_point.get(dim, 0) for dim in sweep}
-        self.label = ", ".join(f"{dim} {format_label(sweep[dim][k])}" for dim, k in point.items())
+        self.label = _label(sweep, point)
         return point
+
+
+def _label(sweep: SweepLabels, point: Indexers) -> str:
+    return ", ".join(f"{dim} {format_label(sweep[dim][k])}" for dim, k in point.items())
 
 
 def _lowest(figure: xr.DataArray, passed: xr.DataArray | None = None) -> Indexers:
@@ -111,13 +118,36 @@ def _each_point(
         yield from rows
 
 
+def _eyes_side_by_side(results: DashboardResults, members: int) -> Iterator[ReportPart]:
+    """Yield the eyes of the only measured test point at several points of a sweep."""
+    points, note = _some_points(results.sweep, members, _worst_point(results, "")[0])
+    yield from [ReportText(note)] if note else []
+    eyes = [(eye_card(results, results.measured_points[0], at), at) for at in points]
+    titles = (join_notes(eye.title, _label(results.sweep, at)) for eye, at in eyes)
+    yield CardRow([replace(eye, title=title) for (eye, _), title in zip(eyes, titles, strict=True)])
+
+
+def _statistical_sweep(results: DashboardResults) -> Iterator[ReportPart]:
+    """Yield the figures of a statistical eye at every point of its sweep, if it has one."""
+    assert results.statistical_eye is not None
+    if not (sweep := statistical_sweep(results)):
+        return
+    points = _some_points(sweep, math.prod(map(len, sweep.values())), {})[0]
+    tables = [statistical_table(at_sweep_point(results.statistical_eye, at)) for at in points]
+    rows = [[_label(sweep, at), *own.rows[0]] for at, own in zip(points, tables, strict=True)]
+    yield CardRow([TableCard("", ["", *tables[0].header], rows)])
+
+
 def _parts(results: DashboardResults, name: str, view: View, members: int) -> Iterator[ReportPart]:
-    if name == "Eyes":
+    if name == "Eyes" and results.sweep and len(results.measured_points) == 1:
+        yield from _eyes_side_by_side(results, members)
+    elif name == "Eyes":
         yield from _each_point(results, view, results.sweep, members)
     elif name == "Blocks":
         for block in results.networks:
             yield from _each_point(results, view, block_sweep(results, block), members, block)
     else:
+        yield from _statistical_sweep(results) if name == "Statistical eye" else ()
         yield from _worst_point_parts(results, name, view)
 
 

@@ -34,7 +34,7 @@ def documented_arguments(documented: Any) -> dict[str, str]:
     """Return the text for each name under Parameters or Attributes in a numpydoc docstring."""
     text = inspect.getdoc(documented) or ""
     section = re.search(r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=^\w+\n-+$|\Z)", text, re.M | re.S)
-    found = {}
+    found: dict[str, str] = {}
     for names, body in re.findall(
         r"^(\w.*?) :.*\n((?:(?: .*)?\n)*)", f"{section and section[1]}\n", re.M
     ):
