@@ -85,7 +85,7 @@ class SdlaAccessor:
         """HoloViews plots of this object, such as `.sdla.plot.magnitude()`."""
         from sdla_xr.viz.plots import Plots
 
-        return Plots(self._obj)
+        return Plots(self._given)
 
     term = _Method(lambda: sdla_xr.term)
     db = _Method(lambda: sdla_xr.db)

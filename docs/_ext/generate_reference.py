@@ -56,7 +56,7 @@ def entries() -> dict[str, list[str]]:
         if thing is sdla_xr.SdlaAccessor:  # its methods are the functions
             directive += "   :members: choices, diagnostics, sample_interval, plot\n"
         elif inspect.isclass(thing):
-            directive += "   :members:\n"
+            directive += "   :members:\n" + "   :inherited-members:\n" * (thing is Plots)
         pages[SAME_PAGE.get(package, package)].append(directive)
     return pages
 

@@ -1,5 +1,6 @@
 """`Link`: the description of a measurement and a simulation, and running it."""
 
+import tomllib
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -411,6 +412,14 @@ class Link:
             live.check_traces(self._tables, settings)
         link = self.replace(acquisition=table, keep=None)
         return live.follow_scope(link._tables, partial(link.run, allow_ami=allow_ami), settings)
+
+    def _repr_svg_(self) -> str:
+        """Return the link's diagram, which a notebook shows."""
+        from sdla_xr.link.diagram import diagram_rows
+        from sdla_xr.link.diagram_svg import diagram_svg
+
+        planes = {} if self._tables.runs_without_waveform else self._tables.points
+        return diagram_svg(diagram_rows(tomllib.loads(toml.to_text(self.tables)), planes))
 
     def __repr__(self) -> str:
         tables = self._tables

@@ -1,19 +1,32 @@
 """Showing a plot's extra dimensions as overlays or as HoloViews widgets."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import holoviews as hv
+import numpy as np
+from bokeh import models
 
 from sdla_xr.core.errors import SdlaError, suggest
 from sdla_xr.core.schema import Data
 from sdla_xr.viz.charts.style import escape_markup, format_label
-from sdla_xr.viz.charts.traces import label_points
+from sdla_xr.viz.charts.traces import Indexers, label_points
 from sdla_xr.viz.holoviews import HoloViewsPlot, as_overlay, side_by_side
 
 OverlayDims = str | Sequence[str] | None
 # More curves than this are hard to tell apart by colour, so their dimension gets a widget.
 _MAX_OVERLAID = 8
+# To keep a plot quick to make, more frames than this are drawn only when a widget asks for them.
+MAX_EAGER_FRAMES = 32
+_FRAME_PROPERTIES = {
+    models.Title: ("text",),
+    models.Range1d: ("start", "end", "reset_start", "reset_end"),
+    models.ColumnDataSource: ("data",),
+    models.GlyphRenderer: ("visible",),
+    models.Line: ("line_color",),
+    models.LogColorMapper: ("low", "high"),
+}
 
 
 def widget_dims(data: Data, own: Sequence[Hashable], overlay: OverlayDims) -> list[Hashable]:
@@ -38,9 +51,8 @@ def _default_widget_dims(data: Data, extra: list[Hashable]) -> list[Hashable]:
     return [dim for dim in extra if dim != overlaid]
 
 
-def make_widget(data: Data, dim: Hashable) -> hv.Dimension:
+def make_widget(dim: Hashable, labels: np.ndarray) -> hv.Dimension:
     """Return the HoloViews dimension for a widget, with a distinct value for each label."""
-    labels = data[dim].values
     if labels.dtype.kind in "iuf":
         values = labels.tolist()
     else:
@@ -57,7 +69,7 @@ def draw_with_widgets(
     """Call `draw` for each point along `dims`, and return the frames with a widget for each."""
     if not dims:
         return draw(data)
-    widgets = [make_widget(data, dim) for dim in dims]
+    widgets = [make_widget(dim, data[dim].values) for dim in dims]
     frames = {}
     for point, _ in label_points(data, dims):
         key = tuple(w.values[k] for w, k in zip(widgets, point.values(), strict=True))
@@ -77,4 +89,79 @@ def _holomap(frames: dict[Any, HoloViewsPlot], widgets: list[hv.Dimension]) -> H
     # All frames must have one type, but a frame with no eye, for example, is a lone curve.
     if len({type(plot) for plot in frames.values()}) > 1:
         frames = {key: as_overlay(plot) for key, plot in frames.items()}
-    return hv.HoloMap(frames, widgets, sort=False).opts(framewise=True, backend="bokeh")
+    return Frames(frames, widgets, sort=False).opts(framewise=True, backend="bokeh")
+
+
+def map_frames(
+    labels: Mapping[Hashable, np.ndarray], draw: Callable[[Indexers], HoloViewsPlot], *, lazy: bool
+) -> HoloViewsPlot:
+    """Return `draw` of each combination of the labels: at once, or if `lazy` when it is shown."""
+    if not labels:
+        return draw({})
+    widgets = [make_widget(dim, own) for dim, own in labels.items()]
+
+    def frame(*key: Any) -> HoloViewsPlot:
+        positions = (w.values.index(value) for w, value in zip(widgets, key, strict=True))
+        plot = draw(dict(zip(labels, positions, strict=True)))
+        plot = plot if isinstance(plot, hv.Table) else as_overlay(plot)
+        return plot.opts(hooks=[_announce_frame], backend="bokeh")
+
+    if lazy:
+        return LazyFrames(frame, kdims=widgets)
+    return _holomap({key: frame(*key) for key in product(*(w.values for w in widgets))}, widgets)
+
+
+def _announce_frame(plot: Any, frame: HoloViewsPlot) -> None:
+    """Report all that can differ between frames as changed, also where it has not.
+
+    `hv.save` stores for each frame only what changed since the frame that it saved before. Going to
+    it from any other frame would leave that one's title, ranges or data on the page.
+    """
+    for model in plot.state.references() if "plot" in plot.handles else ():
+        for kind, names in _FRAME_PROPERTIES.items():
+            for name in names if isinstance(model, kind) else ():
+                model.trigger(name, getattr(model, name), getattr(model, name))
+
+
+class Frames(hv.HoloMap):
+    """A `HoloMap` whose `select` narrows its widgets, so that they offer no frame that is gone."""
+
+    def select(self, selection_specs: Any = None, **selections: Any) -> HoloViewsPlot:
+        """Select as `HoloMap` does."""
+        plot = super().select(selection_specs, **selections)
+        if not (isinstance(plot, Frames) and len(plot)):
+            return plot
+        return plot.clone(kdims=[_narrowed(d, list(plot.dimension_values(d))) for d in plot.kdims])
+
+
+class LazyFrames(hv.DynamicMap):
+    """A `DynamicMap` in which `select` narrows the widgets, and draws nothing until it must."""
+
+    __pos_params = ("callback",)  # HoloViews reads this from each class to clone it
+
+    def select(self, selection_specs: Any = None, **selections: Any) -> HoloViewsPlot:
+        """Keep one label of a dimension, a list of them, or a range as (first, beyond the last)."""
+        own = {d.name: selections.pop(d.name) for d in self.kdims if d.name in selections}
+        if not own:
+            return super().select(selection_specs, **selections) if selections else self
+        kept = [_narrowed(d, own[d.name]) if d.name in own else d for d in self.kdims]
+        if len(own) == len(kept) and all(map(np.isscalar, own.values())):
+            plot = self[tuple(d.default for d in kept)]
+        else:
+            plot = LazyFrames(lambda *key: self[key], kdims=kept)
+        return plot.select(selection_specs, **selections) if selections else plot
+
+
+def _narrowed(widget: hv.Dimension, selection: Any) -> hv.Dimension:
+    if isinstance(selection, tuple | slice):
+        ends = slice(*selection) if isinstance(selection, tuple) else selection
+        values = [v for v in widget.values if ends.start is None or v >= ends.start]
+        values = [v for v in values if ends.stop is None or v < ends.stop]
+    else:
+        wanted = selection if isinstance(selection, list | set) else [selection]
+        values = [value for value in widget.values if value in wanted]
+    if not values:
+        hint = suggest(str(selection), map(format_label, widget.values))
+        raise SdlaError(f"{widget.name} has no label {selection!r}. {hint}", code="argument.option")
+    default = widget.default if widget.default in values else values[0]
+    return widget.clone(values=values, default=default)

@@ -85,6 +85,16 @@ class ChartImage:
         dx, dy = ((a[-1] - a[0]) / (a.size - 1) / 2 for a in (self.x, self.y))
         return self.x[0] - dx, self.y[0] - dy, self.x[-1] + dx, self.y[-1] + dy
 
+    def with_max_cells(self, count: int) -> "ChartImage":
+        """Halve each side of over `count` cells. A cell is the highest of those that it joins."""
+        values, centres = self.values, [self.y, self.x]
+        for axis in (0, 1):
+            while values.shape[axis] > count and values.shape[axis] % 2 == 0:
+                pairs = np.swapaxes(values, 0, axis)
+                values = np.swapaxes(np.fmax(pairs[::2], pairs[1::2]), 0, axis)
+                centres[axis] = centres[axis].reshape(-1, 2).mean(axis=1)
+        return ChartImage(centres[1], centres[0], values, self.quantity)
+
     @cached_property
     def colour_limits(self) -> Span:
         """The values of the first and the last colour. Smaller values get the first."""

@@ -133,10 +133,7 @@ def _pack(data: bytes) -> str:
 
 def _encode_cells(image: ChartImage, max_cells: int) -> tuple[dict[str, Any], str]:
     """Encode each cell as its steps below the highest, counted from 1; an empty cell is 0."""
-    values = image.values.astype(np.float32)
-    for axis in (0, 1):
-        while values.shape[axis] > max_cells and values.shape[axis] % 2 == 0:
-            values = np.fmax.reduceat(values, np.arange(0, values.shape[axis], 2), axis)
+    values = image.with_max_cells(max_cells).values.astype(np.float32)
     low, high = image.colour_limits
     filled = values > 0
     codes = np.zeros(values.shape, "<u2")

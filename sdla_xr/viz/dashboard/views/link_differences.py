@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from sdla_xr.link.config.toml import FROM_PYTHON
 from sdla_xr.viz.dashboard.cards import TableCard
 from sdla_xr.viz.dashboard.results import DashboardResults
@@ -40,7 +42,9 @@ def _as_text(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_as_text, value))
     if isinstance(value, float):
-        return f"{value:.12g}"
+        return min(
+            f"{value:.12g}", np.format_float_scientific(value, trim="-", exp_digits=1), key=len
+        )
     return value if isinstance(value, str) else json.dumps(value, default=str)
 
 

@@ -100,7 +100,9 @@ def format_value(row: FigureRow) -> str:
     return si(value, unit, digits=6 if name in _RATES else 3) if unit else f"{value:.3g}"
 
 
-def _format_limit(row: FigureRow) -> str:
+def format_limit(row: FigureRow) -> str:
+    """Return a figure's limit, or nothing if it has none."""
+
     def format_end(end: float) -> str:
         if row["name"] == "mask_margin":
             return f"{100 * end:g} %"
@@ -116,7 +118,7 @@ def figure_cell(rows: Sequence[FigureRow], name: str) -> TableCell:
     row = next((row for row in rows if row["name"] == name), None)
     if row is None:
         return TableCell(NO_VALUE)
-    return TableCell(format_value(row), row["verdict"], _format_limit(row))
+    return TableCell(format_value(row), row["verdict"], format_limit(row))
 
 
 def figures_to_show(rows: Sequence[FigureRow], only: Sequence[str] | None = None) -> list[str]:
@@ -232,6 +234,17 @@ def verdict_cell(rows: list[FigureRow]) -> TableCell:
     return TableCell(verdict, "" if verdict == NO_LIMITS else verdict)
 
 
+def figure_list(rows: Sequence[FigureRow]) -> TableCard:
+    """Return a row for each figure of one place, with its limit, and why it fails or is missing."""
+    shown = {*figures_to_show(rows), *_ALWAYS_EXPLAINED}
+    body: list[Cells] = [
+        [figure_title(r["name"]), format_value(r), format_limit(r), r["verdict"], r["reason"]]
+        for r in rows
+        if r["name"] in shown
+    ]
+    return TableCard("", ["Figure", "Value", "Limit", "Verdict", "Reason"], body)
+
+
 def change_table(
     before: Sequence[FigureRow], after: Sequence[FigureRow], only: Sequence[str] | None, title: str
 ) -> TableCard:
@@ -294,17 +307,22 @@ def sweep_table(results: DashboardResults, point: str) -> TableCard:
     return TableCard(f"{point}, over the sweep", ["", *map(figure_title, names)], body)
 
 
-def overall_verdict(results: DashboardResults) -> TableCell | None:
-    """Return the verdict on all limits at all sweep points, or None if there are no limits."""
-    if results.receiver_failure:
-        return TableCell("Receiver failed", "fail")
+def limit_rows(results: DashboardResults) -> list[FigureRow]:
+    """Return every figure that has a limit, at every place and sweep point."""
     rows = [row for point in results.points_with_limits for row in results.verdict_rows(point, {})]
     if results.statistical_eye is not None:
         rows += verdict_rows(statistical_figures(results.statistical_eye))
     for group in ("com", "erl"):
         if group in results.tree.children:
             rows += channel_rows(results.tree[group].to_dataset(), [group])
-    verdicts = [row["verdict"] for row in rows if row["verdict"]]
+    return [row for row in rows if row["verdict"]]
+
+
+def overall_verdict(results: DashboardResults) -> TableCell | None:
+    """Return the verdict on all limits at all sweep points, or None if there are no limits."""
+    if results.receiver_failure:
+        return TableCell("Receiver failed", "fail")
+    verdicts = [row["verdict"] for row in limit_rows(results)]
     if not verdicts:
         return None
     if failed := verdicts.count("fail"):

@@ -18,7 +18,7 @@ from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults
 
 # The page sends a new request when an axis of this name is zoomed.
-_RECORD_TIME = replace(TIME, name="record")
+RECORD_TIME = replace(TIME, name="record")
 # A saved page cannot fetch more on zoom, and must stay small. It holds a record of up to this many
 # samples whole; and of a record with many edges, this many first samples, or fewer in a sweep.
 _SAVED_WHOLE_SAMPLES, _SAVED_FIRST_SAMPLES, _SAVED_SWEEP_SAMPLES = 25_000, 5000, 1500
@@ -105,7 +105,7 @@ def waveform_card(
     """Chart the test points. If `selectable`, offer the span and the removal of their delays."""
     sources = waveform_sources(results, points, mode, sweep_point)
     if not sources:
-        return Chart("Waveform", _RECORD_TIME, VOLTS, note=f"no waveform in mode {mode}")
+        return Chart("Waveform", RECORD_TIME, VOLTS, note=f"no waveform in mode {mode}")
     first_view = select_first_view(results, request, sweep_point, selectable)
     delays = select_delays(results, request, sweep_point) if selectable and len(points) > 1 else {}
     records = [
@@ -132,7 +132,7 @@ def records_chart(
         size_note,
         "peak detect" if any(trace.reduced for trace in traces) else "",
     )
-    x = _RECORD_TIME.with_span(first_view or extent([np.array(r.span) for r in records], 0))
+    x = RECORD_TIME.with_span(first_view or extent([np.array(r.span) for r in records], 0))
     return Chart("Waveform", x, _fit_volts(traces, request.window or first_view), traces, note=note)
 
 

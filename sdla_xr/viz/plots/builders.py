@@ -12,7 +12,7 @@ from sdla_xr.core.schema import as_network, is_mixed_mode
 from sdla_xr.network.mixed_mode import mixed_mode as to_mixed_mode
 from sdla_xr.network.mixed_mode import single_ended
 from sdla_xr.network.terms import term
-from sdla_xr.viz.charts import networks
+from sdla_xr.viz.charts import com, networks
 from sdla_xr.viz.charts.chart import TIME, VOLTS, Chart, Span
 from sdla_xr.viz.charts.eyes import eye_chart
 from sdla_xr.viz.charts.filters import filter_chart, select_drive
@@ -21,7 +21,7 @@ from sdla_xr.viz.charts.peak_detect import SCREEN_POINTS
 from sdla_xr.viz.charts.receiver import equalizer_stages
 from sdla_xr.viz.charts.traces import label_points, require_variable
 from sdla_xr.viz.charts.waveforms import WaveformTraces
-from sdla_xr.viz.charts.words import words_chart
+from sdla_xr.viz.charts.words import from_link_names, words_chart
 from sdla_xr.viz.holoviews import (
     EYE_SIZE,
     HALF_SIZE,
@@ -30,16 +30,23 @@ from sdla_xr.viz.holoviews import (
     draw_matrix,
     side_by_side,
 )
-from sdla_xr.viz.widgets import OverlayDims, draw_with_widgets, make_widget, widget_dims
+from sdla_xr.viz.widgets import (
+    MAX_EAGER_FRAMES,
+    OverlayDims,
+    draw_with_widgets,
+    make_widget,
+    widget_dims,
+)
 
-# These keep a plot quick to draw: the cells of a grid (8 ports), the samples that are drawn one by
-# one, and the waveforms that are drawn before a widget asks for them.
+# These keep a plot quick to draw: the cells of a grid (8 ports), and the samples that are drawn one
+# by one.
 _MAX_GRID_CELLS = 64
 _MAX_EXACT_SAMPLES = 20_000
-_MAX_EAGER_FRAMES = 32
-_LINK_WORD_VARIABLES = [
-    f"code_{name}" for name in ("data", "control", "wrong", "words", "errors", "reason")
-]
+COM_CHARTS = {
+    "budget": com.budget_chart,
+    "pulses": com.pulse_chart,
+    "distribution": com.distribution_chart,
+}
 _CURVE_DIMS = (
     "bathtub_phase",
     "phase",
@@ -162,7 +169,7 @@ def plot_waveform(v: xr.DataArray, overlay: OverlayDims, refine: bool | None) ->
     dims = widget_dims(v, ["time"], overlay)
     is_long = v.sizes["time"] > _MAX_EXACT_SAMPLES
     if refine is None:
-        refine = is_long or math.prod(v.sizes[dim] for dim in dims) > _MAX_EAGER_FRAMES
+        refine = is_long or math.prod(v.sizes[dim] for dim in dims) > MAX_EAGER_FRAMES
 
     def draw(source: WaveformTraces, span: Span | None = None) -> HoloViewsPlot:
         traces = source.traces(span, SCREEN_POINTS if is_long else _MAX_EXACT_SAMPLES)
@@ -170,7 +177,7 @@ def plot_waveform(v: xr.DataArray, overlay: OverlayDims, refine: bool | None) ->
 
     if not refine:
         return draw_with_widgets(v, dims, lambda part: draw(WaveformTraces(part)))
-    widgets = [make_widget(v, dim) for dim in dims]
+    widgets = [make_widget(dim, v[dim].values) for dim in dims]
     sources: dict[tuple[int, ...], WaveformTraces] = {}
 
     def redraw(*labels: Any, **streams: Any) -> HoloViewsPlot:
@@ -250,6 +257,18 @@ def plot_equalizers(
 
 def plot_words(data: xr.Dataset) -> HoloViewsPlot:
     """Plot decoded words, from `decode` or from a link's measurements."""
-    data = data.rename({n: str(n).removeprefix("code_") for n in data if n in _LINK_WORD_VARIABLES})
+    data = from_link_names(data)
     dims = widget_dims(require_variable(data, "wrong", ".sdla.decode()"), ["word"], ())
     return draw_with_widgets(data, dims, lambda part: draw_chart(words_chart(part)))
+
+
+def plot_com(data: xr.Dataset, *make_charts: Callable[[xr.Dataset], Chart]) -> HoloViewsPlot:
+    """Plot these charts one below another, with a widget for the package case and each sweep."""
+    require_variable(data, "budget", ".sdla.com()")
+    dims = require_variable(data, "com", ".sdla.com()").dims
+    data = data.isel({dim: 0 for dim in dims if data.sizes[dim] == 1}).compute()
+
+    def draw(part: xr.Dataset) -> HoloViewsPlot:
+        return side_by_side([draw_chart(make(part)) for make in make_charts], columns=1)
+
+    return draw_with_widgets(data, data["com"].dims, draw)
