@@ -165,7 +165,6 @@ def test_a_link_shows_its_diagram(demo_link):
 
     names = ["Tx", "fixture", "captured", "Scope", "Tx", "tx_pins", "backplane", "far_end", "Rx"]
     assert [word for word in words(demo_link) if word in names] == names
-    name = "<script>&\x01"
-    assert "<script>& " in words(Link(embed=[LINE | {"name": name}]))
+    assert "a<script>& " in words(Link(test_points={"a<script>&\x01": "rx.in"}))
     network = sdla_xr.models.line(np.linspace(0, 1e9, 5), impedance=50, delay=1e-9)
     assert "from Python" in words(Link(embed=[network]))

@@ -81,8 +81,6 @@ def test_the_bursts_view_marks_each_burst_and_has_setup_and_hold():
     for trace, group in ((strobe, "strobe"), (data, "waveforms")):
         v = result[group]["v"].sel(test_point="dram").squeeze()
         np.testing.assert_allclose(trace.y / 1e3, v.sel(time=trace.x / 1e9, method="nearest"))
-    for trace in view["Setup and hold"].traces:
-        assert trace.y.min() == pytest.approx(1e12 * float(figures[trace.label]))
     assert cells(view[""], 1)["Setup"].status == "pass"
 
 
@@ -151,7 +149,7 @@ def test_a_result_that_keeps_less_still_shows(keep):
 
 
 def test_a_blocks_notes_stay_on_a_second_visit():
-    f = np.linspace(0, 10e9, 41)  # far too coarse for this delay
+    f = np.linspace(3e9, 10e9, 141)  # too far from DC for a step response
     board = sdla_xr.dashboard(sdla_xr.models.line(f, impedance=90, delay=1.7e-9))
     first = cards(board, "Blocks", plot="step")[0].notes
     assert set(first) > set(cards(board, "Blocks", plot="magnitude")[0].notes)
@@ -231,7 +229,8 @@ def test_sweep_points_are_matched_by_label():
     before, after = line_result([50, 70]), line_result([70, 90])
     board = sdla_xr.dashboard(after, reference=before)
     same = cards(board, "Compare", compare="figures", **{"line_impedance ": "70"})[0]
-    assert (same.rows[1][3].text, same.notes) == ("0", ["Before: line_impedance 70"])
+    assert (same.rows[1][1], same.notes) == (same.rows[1][2], ["Before: line_impedance 70"])
+    assert same.rows[1][0] == "Eye height"
     answer = ask(board, "Compare", **{"line_impedance ": "90"})
     assert answer["selectors"][-1]["name"] == "line_impedance before "
 

@@ -61,7 +61,7 @@ def dc_charts(network: Data, name: str | None = None, method: DcMethod = "causal
         lines = term_traces(values[near_dc], _LOW_FREQUENCY, y)
         traces = [trace for line in lines for trace in _split_at_first_measured(line, added)]
         x = _LOW_FREQUENCY.with_span(extent([t.x for t in traces], _DC_MARGIN))
-        title = f"{s.name} near DC"
+        title = f"{s.name} {y.label.lower()} near DC"
         charts.append(Chart(title, x, replace(y, name=f"low_{y.name}"), traces, note=note))
     return charts
 

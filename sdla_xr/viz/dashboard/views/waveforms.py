@@ -56,7 +56,8 @@ def main_mode(results: DashboardResults) -> str | None:
 
 def mode_note(results: DashboardResults, mode: str | None) -> str:
     """Name the mode, unless the link has only one."""
-    return f"mode {mode}" if len(results.modes) > 1 or mode == "common" else ""
+    count = len(results.modes) if results.filters is None else results.filters.sizes["mode"]
+    return f"mode {mode}" if count > 1 else ""
 
 
 def waveform_sources(
