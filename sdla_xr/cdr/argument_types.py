@@ -40,6 +40,9 @@ class ClockOptions(TypedDict, total=False):
     delay : float, str or "auto"
         Seconds added to an explicit clock. "auto" puts it midway between the data's edges, and is
         the default for a waveform.
+    threshold : float or str
+        The volts at which a clock waveform ticks, such as 0 for a differential strobe. By default
+        midway between its levels, which hides part of its duty-cycle distortion if edges are slow.
     """
 
     method: Literal["pll", "constant", "explicit"]
@@ -52,6 +55,7 @@ class ClockOptions(TypedDict, total=False):
     edge: Literal["rising", "falling", "both"]
     multiplier: int
     delay: float | str
+    threshold: float | str
 
 
 class BurstOptions(TypedDict, total=False):

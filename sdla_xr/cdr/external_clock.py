@@ -88,7 +88,7 @@ def apply_external_clock(
             "its clock is empty or all NaN. If that comes from a receiver, see its 'reason'"
         )
     check_finite(x, axis)
-    times = _tick_times(values, clock_axis, settings.edge)
+    times = _tick_times(values, clock_axis, settings)
     _check_ticks(times, axis)
     if settings.multiplier > 1:
         ticks = np.arange((times.size - 1) * settings.multiplier + 1) / settings.multiplier
@@ -116,19 +116,21 @@ def check_clock_rate(clock_rate: float, symbol_rate: float | None) -> None:
         )
 
 
-def _tick_times(values: np.ndarray, clock_axis: TimeAxis | None, edge: str) -> np.ndarray:
+def _tick_times(
+    values: np.ndarray, clock_axis: TimeAxis | None, settings: ClockSettings
+) -> np.ndarray:
     """Return the instants themselves, or the times of a clock waveform's edges, in seconds."""
     if clock_axis is None:
         return values[np.isfinite(values)].astype(float)
-    crossings = clock_crossings(values, clock_axis)
+    crossings, edge = clock_crossings(values, clock_axis, settings.threshold), settings.edge
     positions = crossings.positions
     if edge != "both":
         positions = positions[crossings.rising == (edge == "rising")]
     return clock_axis.start + positions * clock_axis.step
 
 
-def clock_crossings(volts: np.ndarray, axis: TimeAxis) -> Crossings:
-    """Return the edges of a clock waveform, midway between its high and its low level.
+def clock_crossings(volts: np.ndarray, axis: TimeAxis, threshold: float | None = None) -> Crossings:
+    """Return the edges of a clock waveform, by default midway between its high and its low level.
 
     The levels are read in the middle of each half cycle, as those of data are, so that a threshold
     of its own adds no duty-cycle distortion to the clock.
@@ -136,12 +138,13 @@ def clock_crossings(volts: np.ndarray, axis: TimeAxis) -> Crossings:
     check_finite(volts, axis)
     volts = as_kernel_array(volts)
     middle, swing = middle_and_swing(volts)
-    hysteresis = _HYSTERESIS * swing
+    middle, hysteresis = middle if threshold is None else threshold, _HYSTERESIS * swing
     first = find_crossings(volts, middle, hysteresis=hysteresis, max_count=_LEVEL_EDGES).positions
     if first.size < MIN_EDGES:
         return find_crossings(volts, middle, hysteresis=hysteresis)
-    levels = interpolate(volts, (first[:-1] + first[1:]) / 2)
-    middle = (np.median(levels[::2]) + np.median(levels[1::2])) / 2
+    if threshold is None:
+        levels = interpolate(volts, (first[:-1] + first[1:]) / 2)
+        middle = (np.median(levels[::2]) + np.median(levels[1::2])) / 2
     is_dense = np.median(np.diff(first)) > _MIN_SAMPLES_FOR_SHAPE
     head = volts[int(first[0]) : int(first[:_SHAPE_EDGES][-1])]
     curve = choose_interpolation(head) if is_dense else "sinc"

@@ -45,7 +45,8 @@ def recover_clock(
         - ``{"method": "constant", "fit_rate": False}``: exactly the stated rate.
         - A clock waveform, which is moved to the centre of the eye; or sampling instants in
           seconds, which are used as they are. Either can be the `source` of a table with `edge`
-          ("rising", "falling" or "both"), `multiplier`, and `delay` (seconds or "auto").
+          ("rising", "falling" or "both"), `multiplier`, `delay` (seconds or "auto"), and
+          `threshold` (volts).
     levels : {2, 3, 4}, default 2
         NRZ, PAM3 or MLT-3, or PAM4.
         In an open PAM4 eye, the clock follows only the symmetric transitions.

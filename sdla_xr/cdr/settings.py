@@ -17,6 +17,7 @@ from sdla_xr.core.settings import (
     Positive,
     Seconds,
     Settings,
+    Volts,
     changed_keys,
 )
 from sdla_xr.core.units import si
@@ -41,7 +42,7 @@ CLOCK_NAMES: dict[str, dict[str, Any]] = {
 _KEYS_OF_METHOD = {
     "pll": {"order", "bandwidth", "observed_bandwidth", "damping"},
     "constant": {"fit_rate"},
-    "explicit": {"source", "edge", "multiplier", "delay"},
+    "explicit": {"source", "edge", "multiplier", "delay", "threshold"},
 }
 
 
@@ -62,6 +63,7 @@ class ClockSettings(Settings):
     edge: Literal["rising", "falling", "both"] = "rising"
     multiplier: Annotated[Count, Field(ge=1)] = 1
     delay: Seconds | Literal["auto"] | None = None
+    threshold: Volts | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -74,6 +74,7 @@ def eye(
     voltage_range: tuple[float | str, float | str] | None = None,
     accumulate: bool = True,
     merge_traces: bool | None = None,
+    reference_edge: Literal["auto", "before", "after", "middle"] = "auto",
     ber: float | None = None,
     contours: Sequence[float] | None = None,
     strict: bool = True,
@@ -111,6 +112,9 @@ def eye(
         Whether parts of traces that coincide to within a row are drawn once, with their count.
         Every trace still counts, and none is merged near a mask. By default they are, in a record
         of over 262,144 samples.
+    reference_edge : {"auto", "before", "after", "middle"}, default "auto"
+        With an explicit clock, the tick on which each edge is folded, as for `jitter`. With "auto",
+        jitter common to clock and data cancels. "middle" keeps the length of each symbol.
     ber : float, optional
         An error ratio, from 1e-30 to 0.1. If given, the noise is separated from the ISI, and the
         height at this ratio and the contours are added.
@@ -175,6 +179,7 @@ def eye(
     options |= {
         "accumulate": accumulate,
         "merge_traces": merge_traces,
+        "reference_edge": reference_edge,
         "contours": ber is not None if contours is None else contours,
     }
     options |= {} if ber is None else {"ber": ber}
@@ -321,6 +326,7 @@ def mask_test(
     voltage_range: tuple[float | str, float | str] | None = None,
     accumulate: bool = True,
     merge_traces: bool | None = None,
+    reference_edge: Literal["auto", "before", "after", "middle"] = "auto",
     strict: bool = True,
 ) -> xr.Dataset:
     """Test an eye against a mask, and give its hits and margin.
@@ -364,6 +370,9 @@ def mask_test(
         Whether parts of traces that coincide to within a row are drawn once, with their count.
         Every trace still counts, and none is merged near a mask. By default they are, in a record
         of over 262,144 samples.
+    reference_edge : {"auto", "before", "after", "middle"}, default "auto"
+        With an explicit clock, the tick on which each edge is folded, as for `jitter`. With "auto",
+        jitter common to clock and data cancels. "middle" keeps the length of each symbol.
     strict : bool, default True
         Whether a single record without a clock is an `SdlaError`. Otherwise, and always in a sweep
         or a lazy result, it is a warning, and the figures are NaN with a `reason`.
@@ -400,6 +409,7 @@ def mask_test(
     options: dict[str, Any] = {"levels": levels, "clock": clock, "threshold": threshold}
     options |= {"bursts": bursts, "bins": bins, "voltage_range": voltage_range}
     options |= {"merge_traces": merge_traces}
+    options |= {} if reference_edge == "auto" else {"reference_edge": reference_edge}
     if not (isinstance(v, xr.Dataset) and "density" in v):
         return _run("eye", v, symbol_rate, strict, mask=mask, accumulate=accumulate, **options)
     options |= {"symbol_rate": symbol_rate, "accumulate": None if accumulate else False}

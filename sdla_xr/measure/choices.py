@@ -45,9 +45,9 @@ def setup_choices(
     if clocks.auto_delay:
         text = "measuring clock: delayed to lie midway between the data's edges"
         choices.append(Choice("measure.clock_delay", text))
-    is_timed = setup.has_forwarded_clock and "jitter" in setup.wanted
+    is_timed = setup.has_forwarded_clock and {"eye", "jitter"} & {*setup.wanted}
     if is_timed and setup.settings.reference_edge == "auto":
-        text = "TIE: against the clock's tick before each edge or after it, whichever gives less"
+        text = "edges: against the clock's tick before each or after it, whichever gives less TIE"
         choices.append(Choice("jitter.reference_edge", text))
     if setup.settings.threshold is None:
         choices.append(Choice("measure.threshold", "threshold: midway between the levels"))

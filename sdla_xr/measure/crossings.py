@@ -11,7 +11,7 @@ from sdla_xr.core.jit import as_kernel_array, kernel
 from sdla_xr.dsp.crossings import find_crossings
 from sdla_xr.dsp.noise import white_noise_rms
 from sdla_xr.dsp.slicer import middle_eye
-from sdla_xr.measure.symbols import SlicedSignal, choose_thresholds
+from sdla_xr.measure.symbols import ReferenceEdge, SlicedSignal, choose_thresholds
 from sdla_xr.receiver.blind.level_checks import gap_is_chance
 
 # The length of the mean phasor of the crossings' phases is 1 without jitter, and this with Gaussian
@@ -99,12 +99,17 @@ def _walk_centres(centres: np.ndarray, positions: np.ndarray, rate: float, out: 
 
 
 def crossing_phases(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:
-    """Return how far each crossing lies from one sampling instant to the next, from 0 to 1."""
+    """Return how far each crossing lies from one sampling instant to the next, from 0 to 1.
+
+    The clock's edge between the two is at 0.5.
+    """
     if signal.bursts:
         return _phases_in_bursts(signal, positions, signal.bursts.begins)
     centres = signal.centres
     positions = positions[slice(*np.searchsorted(positions, centres[[0, -1]]))]
     following = _following(centres, positions, signal.ui).clip(1)
+    if signal.reference_edge != "middle":
+        return _phases_from_own_tick(signal, positions, following)
     before = centres[following - 1]
     phases = (positions - before) / (centres[following] - before)
     phases[phases == 1] = 0
@@ -120,9 +125,27 @@ def _phases_in_bursts(
     since, until = positions - centres[following], centres[following + 1] - positions
     is_inside = ~np.r_[begins, True][following]
     inside = since[is_inside] / (since + until)[is_inside]
+    if signal.reference_edge != "middle":
+        inside = _phases_from_own_tick(signal, positions[is_inside], following[is_inside])
     usual = np.median(inside) if inside.size else 0.5
     early, late = since[~is_inside] / signal.ui, 1 - until[~is_inside] / signal.ui
     return np.r_[inside, early[early < usual], late[late > usual]]
+
+
+def _phases_from_own_tick(
+    signal: SlicedSignal, positions: np.ndarray, following: np.ndarray
+) -> np.ndarray:
+    return (0.5 + (positions - signal.clock_edges(following)) / signal.ui).clip(0, 1)
+
+
+def launching_tick(signal: SlicedSignal, edges: DataEdges) -> ReferenceEdge:
+    """Return which tick of a forwarded clock launched the edges: it shares their jitter."""
+    if not edges.positions.size:
+        return "after"
+    before, after = (
+        np.var(edges.positions - signal.centres[edges.edge_symbols - lag]) for lag in (1, 0)
+    )
+    return "before" if before < after else "after"
 
 
 def _find_closed_eyes(signal: SlicedSignal, own: np.ndarray | None) -> np.ndarray:

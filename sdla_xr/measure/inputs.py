@@ -137,7 +137,12 @@ def after_settling(data: Any, name: str, fill: float) -> xr.DataArray:
     """Return a receiver's variable along `symbol`, with `fill` before the receiver had settled."""
     if "settled" not in data:
         return data[name]
-    index = xr.Variable("symbol", np.arange(data.sizes["symbol"]))
+    count, chunks = data.sizes["symbol"], data[name].chunksizes.get("symbol")
+    if chunks:
+        import dask.array as da
+    index = xr.Variable(
+        "symbol", da.arange(count, chunks=(chunks,)) if chunks else np.arange(count)
+    )
     return data[name].where(index >= data["settled"], fill)
 
 

@@ -56,19 +56,23 @@ from sdla_xr.measure.clock import (
     recover_chunk_clock,
     regress_edges,
 )
-from sdla_xr.measure.crossings import find_threshold_crossings
+from sdla_xr.measure.crossings import find_data_edges, find_threshold_crossings, launching_tick
 from sdla_xr.measure.eye import metrics as eye_metrics
 from sdla_xr.measure.eye.metrics import EyeAccumulator, accumulate_eye, add_eyes
 from sdla_xr.measure.inputs import Measurement, MeasurementSetup, read_input
 from sdla_xr.measure.jitter import metrics as jitter_metrics
-from sdla_xr.measure.jitter.tie import ReferenceEdge, TieRecord, join_tie, measure_tie
+from sdla_xr.measure.jitter.tie import TieRecord, measure_tie
+from sdla_xr.measure.jitter.tie_store import data_symbols, join_tie
 from sdla_xr.measure.line_codes.figures import code_choices, code_layout, decode_bits
 from sdla_xr.measure.settings import MeasureSettings
 from sdla_xr.measure.signal_checks import check_signal, three_level_error
-from sdla_xr.measure.symbols import choose_thresholds, slice_signal
+from sdla_xr.measure.symbols import SlicedSignal, choose_thresholds, slice_signal
 
 # A chunk's TIE runs this many symbols into the next chunk, so that the edge between them is seen.
 SEAM_SYMBOLS = 3
+# In UI rms. A receiver's loop changes the length of one symbol to the next by less. More is the
+# jitter of single ticks, such as an IBIS-AMI model's, of which the middle of two shows only 0.71.
+MAX_SMOOTH_CYCLE_JITTER = 1e-3
 
 
 class ChunkResult(NamedTuple):
@@ -104,6 +108,12 @@ def measure_chunk(
     signal_warnings = check_signal(setup, signal, chunk.symbol_rate is not None)
     warnings = distinct_warnings(clock.warning, signal_warnings)
     crossings = find_threshold_crossings(signal, reference.thresholds if reference else None)
+    symmetric_only, tick = settings.transitions == "symmetric", signal.reference_edge
+    if setup.has_forwarded_clock and settings.reference_edge == "auto":
+        tick = launching_tick(signal, find_data_edges(signal, crossings, symmetric_only))
+    elif setup.has_forwarded_clock and settings.reference_edge != "auto":
+        tick = settings.reference_edge
+    signal = signal._replace(reference_edge=tick)
 
     eye = tie = None
     bursts = BurstCounts.from_layout(signal.bursts)
@@ -114,12 +124,15 @@ def measure_chunk(
             signal = slice_between(signal.centres[0], chunk.stop + SEAM_SYMBOLS * signal.ui)
         elif reference:  # only the eye is shared; each acquisition is timed at its own threshold
             crossings = find_threshold_crossings(signal)
-        symmetric_only = settings.transitions == "symmetric"
-        tick: ReferenceEdge = settings.reference_edge if setup.has_forwarded_clock else "middle"
-        if setup.has_receiver_clock:
-            tick = "receiver"
-        tie = measure_tie(signal, crossings, symmetric_only, chunk.offset, tick)
+        if setup.has_receiver_clock and not _is_smooth(signal):
+            tick = "after"
+        signal = signal._replace(reference_edge=tick)
+        tie = measure_tie(signal, crossings, symmetric_only, chunk.offset)
     return ChunkResult(eye, tie, clock.pre_equalized, warnings, bursts=bursts)
+
+
+def _is_smooth(signal: SlicedSignal) -> bool:
+    return bool(np.diff(signal.centres, 2).std() < MAX_SMOOTH_CYCLE_JITTER * signal.ui)
 
 
 def measure_records(setup: MeasurementSetup, samples: Any) -> list[Any]:
@@ -276,10 +289,10 @@ def _figures(setup: MeasurementSetup, name: Measurement, result: ChunkResult) ->
         clock = _clock_for_split(setup.clock, result.tie)
         figures = jitter_metrics.jitter_figures(result.tie, setup.axis, setup.settings, clock)
     elif name == "code" and setup.settings.code:
-        figures = decode_bits(result.tie.data, setup.settings.code)
+        figures = decode_bits(data_symbols(result.tie), setup.settings.code)
     else:
         figures = count_bit_errors(
-            result.tie.data, levels=setup.levels, pattern=setup.settings.pattern
+            data_symbols(result.tie), levels=setup.levels, pattern=setup.settings.pattern
         )
     return join_results(status, figures)
 

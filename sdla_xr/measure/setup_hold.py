@@ -23,7 +23,7 @@ from sdla_xr.dsp.interpolation import interpolate
 from sdla_xr.dsp.slicer import midpoints
 from sdla_xr.measure.bursts import clock_in_bursts, map_records, strobe_table
 from sdla_xr.measure.settings import MeasureSettings
-from sdla_xr.measure.symbols import SHAPE_SYMBOLS
+from sdla_xr.measure.symbols import SHAPE_SYMBOLS, choose_thresholds, slice_signal
 
 # In UI. A strobe whose edges usually lie nearer than this to the data's is that of a read.
 MAX_READ_SKEW = 1 / 8
@@ -150,7 +150,7 @@ def _setup_hold_figures(
     strobe: np.ndarray | None,
     strobe_axis: TimeAxis | None,
 ) -> PointResult:
-    def with_delay(seconds: float) -> BurstRecord:
+    def with_delay(seconds: float | str) -> BurstRecord:
         return record._replace(clock=record.clock.model_copy(update={"delay": seconds}))
 
     (start, step, _), direction, stated = record.axis, record.bursts.direction, record.clock.delay
@@ -165,7 +165,9 @@ def _setup_hold_figures(
         clock, layout = clock_in_bursts(with_delay(delay), strobe, strobe_axis)
 
     levels = record.find_levels()
-    threshold = levels.middle if threshold is None else threshold
+    if threshold is None:
+        threshold = _eye_threshold(with_delay("auto"), strobe, strobe_axis)
+        threshold = levels.middle if threshold is None else threshold
     thresholds = threshold + levels.swing * midpoints(np.linspace(-0.5, 0.5, record.level_count))
     setups, holds = _valid_times(record.x, clock.centres, clock.ui, thresholds, band)
     if np.isnan(setups).all() or np.isnan(holds).all():
@@ -190,6 +192,19 @@ def _setup_hold_figures(
             "Set bursts = 'read' to delay the strobe by half a UI, or give a delay",
         )
     return figures
+
+
+def _eye_threshold(
+    record: BurstRecord, strobe: np.ndarray | None, strobe_axis: TimeAxis | None
+) -> float | None:
+    """Return the middle of the thresholds that `eye` takes; None if there is no open eye."""
+    try:
+        clock = clock_in_bursts(record, strobe, strobe_axis)[0]
+        count = record.level_count
+        signal = slice_signal(record.x, clock, count, np.full(count - 1, np.nan))
+    except NoLockError:
+        return None
+    return float(np.median(choose_thresholds(signal))) if signal.decisions.eye_is_open else None
 
 
 def _valid_times(

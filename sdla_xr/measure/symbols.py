@@ -1,6 +1,6 @@
 """A waveform sampled at its clock and sliced into symbols. Positions are in samples."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from sdla_xr.dsp.crossings import Interpolation
 from sdla_xr.dsp.edge_shape import choose_interpolation
 from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH, interpolate
 from sdla_xr.dsp.slicer import level_extremes, middle_eye, midpoints, nearest_symbols
+from sdla_xr.measure.steady_threshold import steady_state_threshold
 from sdla_xr.receiver.blind.decisions import SymbolDecisions, decide_symbols, find_levels
-from sdla_xr.receiver.blind.level_checks import steady_state_threshold
 
 # Fewer symbols cannot be expected to show every level and both kinds of edge.
 MIN_SYMBOLS = 16
@@ -31,6 +31,10 @@ MIN_SAMPLES_PER_UI_FOR_SHAPE = 3.9
 STEP_SHARE, SYMBOLS_PER_STEP = 0.93, 32
 # The swing is taken between these quantiles, which leave out overshoot.
 SWING_QUANTILES = (0.1, 0.9)
+
+# Where a symbol begins by the clock: half a UI from the tick "before" that place, half a UI from
+# the tick "after" it, or in the "middle" between the two.
+ReferenceEdge = Literal["before", "after", "middle"]
 
 
 class SlicedSignal(NamedTuple):
@@ -58,6 +62,15 @@ class SlicedSignal(NamedTuple):
     band_limited: bool
     # With bursts, the symbols are only those inside them.
     bursts: BurstLayout | None = None
+    reference_edge: ReferenceEdge = "middle"
+
+    def clock_edges(self, symbols: np.ndarray) -> np.ndarray:
+        """Return where these symbols, of which none is the first, begin by the clock."""
+        if self.reference_edge == "before":
+            return self.centres[symbols - 1] + self.ui / 2
+        if self.reference_edge == "after":
+            return self.centres[symbols] - self.ui / 2
+        return (self.centres[symbols - 1] + self.centres[symbols]) / 2
 
     def volts_at(self, positions: np.ndarray) -> np.ndarray:
         """Return the waveform at these positions."""

@@ -340,3 +340,13 @@ def test_a_short_pattern_that_emphasis_settles_at_the_middle_has_no_idles(seed):
     volts = signal.lfilter([0.5], [1, -0.5], volts) + rng.normal(0, 0.005, volts.size)
     wave = xr.DataArray(volts, {"time": np.arange(volts.size) * UI / 8}, "time")
     assert wave.sdla.eye(RATE)["burst_count"] == 0
+
+
+def test_lone_symbols_that_loss_keeps_from_the_threshold_are_no_idle():
+    sent = bits("random", 12_000)
+    for start in (3000, 6000, 9000):  # as in the sparse stretches of PRBS31
+        sent[start : start + 300] = np.arange(300) % 14 == 7
+    v = waveform(sent, 4, sigma=0.25, poles=[(1, 1.8)], noise=0.002)[400:]
+    eye = v.sdla.eye(RATE)
+    assert (eye["burst_count"], eye["reason"]) == (0, "")
+    assert v.sdla.bursts(symbol_rate=RATE)["burst_count"] == 1

@@ -7,6 +7,7 @@ from scipy import special
 
 import sdla_xr
 from tests.expect import warns
+from tests.measure.burst_signals import draw
 from tests.measure.signals import PS, RATE, UI, bits, labelled, near, pam4, step, true_ddj, waveform
 
 
@@ -234,3 +235,20 @@ def test_rise_time_of_a_slow_tail_and_of_ringing_is_that_of_the_whole_step(poles
     fine = np.linspace(0, 2 * UI, 4001)
     first, last = (fine[np.argmax(response(fine) > share)] for share in (0.2, 0.8))
     assert float(labelled(v, UI / 32).sdla.eye(RATE)["rise_time"]) == near(last - first, 0.04)
+
+
+@pytest.mark.parametrize("lead", [0.0, 0.5, 0.3])
+def test_jitter_common_to_a_forwarded_clock_cancels_in_the_eye(lead):
+    rng, sent = np.random.default_rng(0), bits(9, 3000)
+    starts = 10 + np.arange(sent.size) + rng.uniform(-0.1, 0.1, sent.size)
+    data = draw(starts, sent - 0.5, 0.5, 3020, 0, rng)
+    clock = draw(starts + lead, 0.5 - np.arange(sent.size) % 2, -0.5, 3020, 0, rng)
+    options = {"clock": {"source": clock, "edge": "both"}}
+    mask = {"width": 0.9, "height": 0.2}
+    eye = data.sdla.mask_test(mask, **options)
+    assert float(eye["width"]) == near(UI, 0.005)
+    assert float(eye["mask_margin"]) == near(1 / 0.9 - 1, abs=0.02)
+    # The shortest symbol lasts 0.8 UI.
+    as_sent = data.sdla.mask_test(mask, **options, reference_edge="middle")
+    assert float(as_sent["width"]) == near(0.8 * UI, 0.03)
+    assert not as_sent["passed"]

@@ -7,10 +7,10 @@ from tests.mixes.draw import draw
 from tests.mixes.judge import RIGHT, VERDICTS, checks, verdict
 
 
-def main(count, first=0):
+def main(count, first=0, checks_of=lambda seed: checks(draw(seed))):
     mixes, figures, by_interval = Counter(), Counter(), Counter()
     for seed in range(first, first + count):
-        found = checks(draw(seed))
+        found = checks_of(seed)
         mixes[verdict(found)] += 1
         for check in found:
             figures[check.name, check.verdict] += 1

@@ -34,6 +34,7 @@ MENDED = {
     "the same in PAM4 packets": (3289, "burst_count"),
     "the same in NRZ packets": (3294, "height"),
     "a pattern that repeats a long run at the idle level": (3064, "burst_count"),
+    "a weak lone symbol beside idles of 4 UI": (5668, "burst_count"),
     "crosstalk that looks like noise": (20, "height_at_ber"),
     "crosstalk that hides beside BUJ": (147, "tj"),
     "crosstalk that looks like RJ": (87, "rj"),
@@ -86,7 +87,7 @@ def test_only_a_warning_about_the_figure_excuses_it(value, said, expected):
     assert Check("tj", value, 1.0, 0.08, **said).verdict == expected
 
 
-@pytest.mark.parametrize("name", ["draw", "waveform", "truth"])
+@pytest.mark.parametrize("name", ["draw", "waveform", "truth", "bus"])
 def test_the_generator_imports_nothing_from_the_package(name):
     tree = ast.parse(Path(__file__).with_name(f"{name}.py").read_text("utf-8"))
     imports = [ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Import | ast.ImportFrom)]

@@ -18,6 +18,8 @@ from sdla_xr.dsp.interpolation import interpolate
 _MIN_SECOND_KIND = 2.5
 # Two well separated groups of phases settle in two rounds.
 _GROUPING_ROUNDS = 3
+# In UI after a tick: halfway from the edges of a read to those of a write.
+_MAX_LAST_EDGE = 1 / 4
 
 # A place in the bursts carries data if it shows both rising and falling edges. Random data fail to
 # do so in this many bursts with a probability of 2 x 0.75^24 = 0.2 %.
@@ -47,7 +49,9 @@ class StrobePhases(NamedTuple):
         return (self.phases + 3 / 4) % 1 - 1 / 4
 
 
-def find_directions(edges: np.ndarray, ticks: np.ndarray, layout: BurstLayout) -> StrobePhases:
+def find_directions(
+    edges: np.ndarray, ticks: np.ndarray, layout: BurstLayout, ui: float
+) -> StrobePhases:
     """Sort the bursts into reads and writes by the phase of the data `edges` against the `ticks`.
 
     The phases form one group or two. Of two, the one nearer to the ticks is the reads. A burst
@@ -55,9 +59,12 @@ def find_directions(edges: np.ndarray, ticks: np.ndarray, layout: BurstLayout) -
     """
     following = np.searchsorted(ticks, edges)
     is_inside = ~np.r_[layout.begins, True][following]
-    phasors = crossing_phasors(edges[is_inside], ticks)
+    # A read's last edge may follow its last tick. The step to idle comes much later.
+    since = (edges - ticks[following - 1]) / ui
+    is_last = ~is_inside & (following > 0) & (since < _MAX_LAST_EDGE)
+    phasors = np.r_[crossing_phasors(edges[is_inside], ticks), np.exp(2j * np.pi * since[is_last])]
     sums = np.zeros(layout.firsts.size, complex)
-    np.add.at(sums, layout.numbers[following[is_inside]], phasors)
+    np.add.at(sums, layout.numbers[np.r_[following[is_inside], following[is_last]] - 1], phasors)
 
     # Squaring maps two opposite groups onto one, and so gives the axis that they lie on.
     axis = np.exp(0.5j * np.angle(np.sum(sums**2)))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdla_xr.cdr.bursts.edges import comparator_edges, find_outer_levels, is_full_edge
+from sdla_xr.cdr.bursts.edges import OuterLevels, comparator_edges, find_outer_levels, is_full_edge
 from sdla_xr.cdr.bursts.layout import mean_ui
+from sdla_xr.dsp.interpolation import interpolate
 
 # In UI. One missing edge makes an interval of 2, and jitter stays far below the half in between.
 MAX_TICK_INTERVAL = 1.5
@@ -20,6 +21,8 @@ _MAX_STRAY_SHARE = 1 / 3
 # Data have runs of 2 UI at both levels, each an eighth of all runs if random. A strobe has such
 # runs only at the level of its preamble.
 _MAX_DOUBLE_RUN_SHARE = 0.02
+# So many first edges give the levels to 2 % of the noise.
+_LEVEL_EDGES = 4096
 
 
 class StrobeTicks(NamedTuple):
@@ -52,14 +55,26 @@ class StrobeTicks(NamedTuple):
         )
 
 
-def find_strobe_ticks(x: np.ndarray) -> StrobeTicks | None:
+def find_strobe_ticks(x: np.ndarray, threshold: float | None = None) -> StrobeTicks | None:
     """Return the edges of a strobe or of a clock that never stops; None for anything else."""
     levels = find_outer_levels(x, quantile=1 / 4)  # the medians: a long preamble settles further
+    levels = levels._replace(middle=_toggling_middle(x, levels) if threshold is None else threshold)
     crossings = comparator_edges(x, levels)
     if crossings.positions.size < MIN_BURST_EDGES:
         return None
     is_full = is_full_edge(x, crossings.positions, levels, _usual_interval(crossings.positions))
     return group_ticks(crossings.positions[is_full], crossings.rising[is_full])
+
+
+def _toggling_middle(x: np.ndarray, levels: OuterLevels) -> float:
+    """Return the volts midway between the levels of the half cycles, but not of the preambles."""
+    edges = comparator_edges(x, levels, max_count=_LEVEL_EDGES).positions
+    if edges.size < MIN_BURST_EDGES:
+        return levels.middle
+    is_half_cycle = np.diff(edges) < MAX_TICK_INTERVAL * _usual_interval(edges)
+    volts = interpolate(x, ((edges[1:] + edges[:-1]) / 2)[is_half_cycle])
+    high, low = volts[volts > levels.middle], volts[volts <= levels.middle]
+    return float(np.median(high) + np.median(low)) / 2 if high.size and low.size else levels.middle
 
 
 def group_ticks(positions: np.ndarray, rising: np.ndarray) -> StrobeTicks | None:

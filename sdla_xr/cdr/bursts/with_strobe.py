@@ -28,7 +28,7 @@ from sdla_xr.cdr.external_clock import MIN_COHERENCE, check_clock_rate, has_auto
 from sdla_xr.cdr.lock_detect import NoLockError
 from sdla_xr.cdr.recovered_clock import RecoveredClock
 from sdla_xr.cdr.symbol_rate.spectral_line import SEARCH_EDGES
-from sdla_xr.core.jit import as_kernel_array
+from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.core.units import si
 
@@ -40,12 +40,15 @@ _MAX_HALF_RUN, _MAX_HALF_RUN_SHARE = 0.6, 0.2
 _EDGE_CURE = "For a half-rate strobe set the clock's 'edge' to 'both', or give a 'multiplier'"
 
 
-def _strobe_ticks(values: np.ndarray, axis: TimeAxis | None) -> StrobeTicks | None:
+def _strobe_ticks(
+    values: np.ndarray, axis: TimeAxis | None, threshold: float | None
+) -> StrobeTicks | None:
     """Return the ticks, in seconds, of a clock waveform or of instants; None if they are uneven."""
     if axis is None:
         times = values[np.isfinite(values)].astype(float)
         return group_ticks(times, np.ones(times.size, bool)) if np.all(np.diff(times) > 0) else None
-    ticks = find_strobe_ticks(as_kernel_array(values)) if np.isfinite(values).all() else None
+    is_finite = np.isfinite(values).all()
+    ticks = find_strobe_ticks(as_kernel_record(values), threshold) if is_finite else None
     return ticks and ticks._replace(positions=axis.start + axis.step * ticks.positions)
 
 
@@ -57,7 +60,7 @@ def clock_with_strobe(
 ) -> RecoveredClock | None:
     """Return the clock of bursts that have a strobe, or a clock that runs on through the idles."""
     axis, settings = record.axis, record.clock
-    if not (ticks := _strobe_ticks(values, clock_axis)):
+    if not (ticks := _strobe_ticks(values, clock_axis, settings.threshold)):
         return None
     is_strobe = ticks.begins.sum() > 1
     if clock_axis:
@@ -124,7 +127,7 @@ def _delay_strobe(
     """Tell reads from writes, and delay the ticks of each into the eye."""
     layout, ui, settings = clock.bursts, clock.ui, record.clock
     assert layout
-    found = alignment.find_directions(edges, clock.centres, layout)
+    found = alignment.find_directions(edges, clock.centres, layout, ui)
     delays, is_known = found.eye_delays * ui, found.coherence > MIN_COHERENCE
     if auto_delay and not is_known:
         raise NoLockError(f"the data's edges are not synchronous with the strobe. {_EDGE_CURE}")

@@ -116,11 +116,14 @@ def _upsampled_blocks(
 
 
 def _symbol_borders(signal: SlicedSignal) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each symbol starts and stops: midway to its neighbour, if it has one."""
+    """Return where each symbol starts and stops: at the clock's edges, if it has neighbours."""
     centres = signal.centres
     borders = np.empty(centres.size + 1)
-    np.add(centres[1:], centres[:-1], out=borders[1:-1])
-    borders[1:-1] /= 2
+    if signal.reference_edge == "middle":  # in place, as this is the usual case
+        np.add(centres[1:], centres[:-1], out=borders[1:-1])
+        borders[1:-1] /= 2
+    else:
+        borders[1:-1] = signal.clock_edges(np.arange(1, centres.size))
     borders[[0, -1]] = centres[[0, -1]] + (centres[[0, -1]] - borders[[1, -2]])
     borders.clip(0, signal.volts.size - 1, out=borders)
     starts, stops = borders[:-1], borders[1:]
