@@ -111,7 +111,7 @@ def _level_count(levels: int, pattern: Pattern) -> int:
 
 
 def _best_match(row: SymbolRow, pattern: Pattern) -> PatternMatch | None:
-    candidates = _candidates(row.read(0, RANKING_SYMBOLS), row.levels, pattern)
+    candidates = _candidates(row.read(0, RANKING_SYMBOLS)[0], row.levels, pattern)
     matches = filter(None, (compare_pattern(row, each) for each in candidates))
     return min(
         (match for match in matches if match.bit_errors <= MAX_ERROR_RATIO * bit_count(match, row)),

@@ -4,13 +4,16 @@ A record goes through in blocks of a fixed length. Each begins with the end of t
 block before left it, so a slip between two blocks shows like any other.
 """
 
+from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from sdla_xr.core.spill import CHUNK_LENGTH
 from sdla_xr.dsp import prbs
-from sdla_xr.measure.prbs_coding import PrbsCoding, Synchronizer
+from sdla_xr.measure.prbs_coding import PatternPlace, PrbsCoding, Synchronizer
 
 # PRBS31 needs 31 bits for its state, and as many again to confirm it.
 MIN_SYMBOLS = 64
@@ -22,10 +25,13 @@ SYNC_SKIP_DIVISOR = 8
 # Synchronization is lost where a quarter of the symbols in a window are wrong. That lies midway
 # between none and the half that a slip gives.
 LOSS_WINDOW, LOSS_ERRORS = 128, 32
-# Each slip costs a pass over a block. After this many, the rest of it counts as errors.
+# Where the pattern is found again, the old phase is surely lost if so many symbols differ from it.
+MIN_SLIP_ERROR_RATIO = 0.4
+# Each slip costs a pass over a block. After this many, the rest count as errors.
 MAX_SLIPS = 200
-# Long enough that a block's own cost does not count, and short enough to stay in the cache.
-BLOCK_SYMBOLS = 2**21
+# Long enough that a block's own cost hardly counts, and short enough that slips cost little. The
+# first block grows until the pattern is found in it, up to the second length.
+BLOCK_SYMBOLS, MAX_FIRST_BLOCK_SYMBOLS = 2**17, 2**23
 # A block reads on by so many symbols, to see a slip near its end; and may end so many early.
 SEAM_SYMBOLS = 4096
 # A block ends between this many right symbols on each side, so that it cuts no wrong word.
@@ -61,41 +67,42 @@ class PatternMatch(NamedTuple):
     first_slip: float = np.nan
 
 
-class SymbolRow(NamedTuple):
+class SymbolRow:
     """So many symbols from `first` on, of numpy, dask or spilled rows that are read in parts."""
 
-    symbols: Any
-    undecided: Any
-    first: int
-    size: int
-    levels: int
+    def __init__(self, symbols: Any, undecided: Any, first: int, size: int, levels: int) -> None:
+        self.first, self.size, self.levels = first, size, levels
+        self._rows = [symbols] if undecided is None else [symbols, undecided]
+        # Each read of a lazy row has a cost of its own, so more is read than one block.
+        self._held, self._parts = range(0), [np.zeros(0)]
 
-    def read(self, start: int, stop: int, *, undecided: bool = False) -> np.ndarray:
-        """Return these symbols, or whether each is undecided."""
-        part = slice(self.first + start, self.first + min(stop, self.size))
-        if undecided:
-            return np.asarray(self.undecided[part]).astype(bool)
-        return np.asarray(self.symbols[part]).astype(np.int8, copy=False)
+    def read(self, start: int, stop: int) -> list[np.ndarray]:
+        """Return these symbols and, if that is known, whether each is undecided."""
+        stop = min(stop, self.size)
+        if start not in self._held or stop > self._held.stop:
+            self._held = range(start, min(max(stop, start + CHUNK_LENGTH), self.size))
+            part = slice(self.first + start, self.first + self._held.stop)
+            self._parts = [np.asarray(row[part]).astype(np.int8, copy=False) for row in self._rows]
+        return [part[start - self._held.start : stop - self._held.start] for part in self._parts]
 
 
 def compare_pattern(row: SymbolRow, candidate: PatternCandidate) -> PatternMatch | None:
-    """Compare the symbols with one candidate; None if their first block never synchronizes."""
+    """Compare the symbols with one candidate; None if they do not synchronize to it."""
     match, start, carried = None, 0, np.zeros(0, np.int8)
     carried_count = max(SYNC_SYMBOLS, candidate.cycle.size)
-    block_size = max(BLOCK_SYMBOLS, carried_count + SEAM_SYMBOLS)
+    size = block_size = max(BLOCK_SYMBOLS, carried_count + SEAM_SYMBOLS)
     while start < row.size:
-        read = row.read(start, start + block_size + SEAM_SYMBOLS)
+        read = row.read(start, start + size + SEAM_SYMBOLS)[0]
         symbols = np.concatenate([carried, candidate.polarity.apply(read, row.levels)])
-        synchronize = candidate.synchronizer(symbols)
-        # A long cycle may repeat parts of itself, so a few symbols would not show the place in it.
-        is_continued = carried.size and not candidate.coding
-        cycle = carried[: candidate.cycle.size]
-        found = (0, np.resize(cycle, symbols.size)) if is_continued else synchronize(0)
-        if not found:
-            return None
         is_last = start + read.size == row.size
         own = slice(carried.size, symbols.size - (0 if is_last else SEAM_SYMBOLS))
-        expected, slips, phase = _follow_slips(symbols, synchronize, found, own)
+        slips_left = MAX_SLIPS - (match.slip_count if match else 0)
+        if not (followed := _follow_slips(symbols, candidate, own, slips_left)):
+            if is_last or size >= MAX_FIRST_BLOCK_SYMBOLS:
+                return None
+            size *= 4
+            continue
+        (expected, slips, phase), size = followed, block_size
         is_wrong = symbols != expected
         if not is_last:
             own = slice(own.start, _clean_end(is_wrong, max([own.start, *slips]), own.stop))
@@ -137,8 +144,8 @@ def _add_block(
     hidden = [k for k in slips if not is_wrong[max(k - 1, 0) : k + 1].any()]
     is_wrong[np.array(hidden, int)] = True
     bit_errors = max(bit_errors + len(hidden), len(slips))
-    if row.undecided is not None:
-        more = row.read(start, start + is_wrong.size, undecided=True) & ~is_wrong
+    for undecided in row.read(start, start + is_wrong.size)[1:]:
+        more = (undecided != 0) & ~is_wrong
         is_wrong, bit_errors = is_wrong | more, bit_errors + int(np.count_nonzero(more))
     symbol_errors = int(np.count_nonzero(is_wrong))
     return match._replace(
@@ -161,21 +168,23 @@ def _clean_end(is_wrong: np.ndarray, after: int, stop: int) -> int:
 
 
 def _follow_slips(
-    symbols: np.ndarray, synchronize: Synchronizer, found: tuple[int, np.ndarray], own: slice
-) -> tuple[np.ndarray, list[int], np.ndarray]:
+    symbols: np.ndarray, candidate: PatternCandidate, own: slice, max_slips: int
+) -> tuple[np.ndarray, list[int], np.ndarray] | None:
     """Return what the symbols should be, the slips among the `own`, and the phase after those."""
-    start, expected = found
+    synchronize = candidate.synchronizer(symbols)
+    if own.start and not candidate.coding:
+        # A long cycle may repeat parts of itself, so a few symbols would not show the place in it.
+        start, expected = 0, np.resize(symbols[: candidate.cycle.size], symbols.size)
+    elif found := synchronize(0):
+        start, expected = found[0], found[1]()
+    else:
+        return None
     slips: list[int] = []
     phase = expected
-    while len(slips) <= MAX_SLIPS:
-        errors = start + np.flatnonzero(symbols[start:] != expected[start:])
-        losses = np.flatnonzero(errors[LOSS_ERRORS:] - errors[:-LOSS_ERRORS] < LOSS_WINDOW)
-        if not losses.size or not (again := synchronize(int(errors[losses[0] + LOSS_ERRORS]))):
+    while len(slips) <= max_slips:
+        if not (found := _next_slip(symbols, expected, start, candidate, synchronize)):
             break
-        start, shifted = again
-        block = slice(start, start + SYNC_SYMBOLS)
-        if np.array_equal(shifted[block], expected[block]):
-            continue  # a burst of errors, and no slip
+        start, shifted = found[0], found[1]()
         # Put the slip where changing to the new phase leaves the fewest errors.
         span = slice(slips[-1] if slips else own.start, start)
         cost = (symbols[span] != expected[span]).astype(int) - (symbols[span] != shifted[span])
@@ -187,15 +196,51 @@ def _follow_slips(
     return expected, slips, phase
 
 
+def _next_slip(
+    symbols: np.ndarray,
+    expected: np.ndarray,
+    start: int,
+    candidate: PatternCandidate,
+    synchronize: Synchronizer,
+) -> PatternPlace | None:
+    """Return where the pattern is next found at another phase than `expected`."""
+    is_wrong = symbols != expected
+    while (loss := _next_loss(is_wrong, start)) and (found := synchronize(loss)):
+        start = found[0]
+        # After a burst of errors the phase is the same. Many errors can also imitate another one.
+        near = slice(start, start + SYNC_SYMBOLS)
+        if is_wrong[near][:MIN_SYMBOLS].mean() > MIN_SLIP_ERROR_RATIO:
+            return found
+        nearby = candidate.synchronizer(symbols[near])(0) if is_wrong[near].any() else None
+        if nearby and np.count_nonzero(symbols[near] != nearby[1]()) < is_wrong[near].sum():
+            return found
+    return None
+
+
+def _next_loss(is_wrong: np.ndarray, start: int) -> int | None:
+    """Return where synchronization is next lost. Behind that, the errors are too many to list."""
+    for stop in (start + SEAM_SYMBOLS * 4**k for k in count()):
+        errors = start + np.flatnonzero(is_wrong[start:stop])
+        losses = np.flatnonzero(errors[LOSS_ERRORS:] - errors[:-LOSS_ERRORS] < LOSS_WINDOW)
+        if losses.size:
+            return int(errors[losses[0] + LOSS_ERRORS])
+        if stop >= is_wrong.size:
+            break
+    return None
+
+
 def _cycle_synchronizer(cycle: np.ndarray, symbols: np.ndarray) -> Synchronizer:
     """Synchronize by correlating blocks of symbols with one `cycle` of the pattern."""
 
-    def synchronize(start: int) -> tuple[int, np.ndarray] | None:
+    def synchronize(start: int) -> PatternPlace | None:
         while start + MIN_SYMBOLS <= symbols.size:
             block = symbols[start : start + SYNC_SYMBOLS]
-            expected = np.resize(np.roll(cycle, start - best_offset(block, cycle)), symbols.size)
-            if np.mean(block != expected[start : start + block.size]) < MAX_SYNC_ERROR_RATIO:
-                return start, expected
+            offset = best_offset(block, cycle)
+            if (
+                np.mean(block != np.resize(np.roll(cycle, -offset), block.size))
+                < MAX_SYNC_ERROR_RATIO
+            ):
+                return start, partial(np.resize, np.roll(cycle, start - offset), symbols.size)
             start += max(block.size, start // SYNC_SKIP_DIVISOR)
         return None
 

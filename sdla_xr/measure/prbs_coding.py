@@ -1,6 +1,7 @@
 """The ways in which a PRBS is put on 2, 3 or 4 levels, and synchronizing symbols to each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ MIN_SYNC_BITS = 24
 # By levels, the bits and the symbols of the shortest word that holds a whole number of both.
 WORD_SIZES = {2: (1, 1), 3: (3, 2), 4: (2, 1)}
 
-# Finds the pattern at or after a symbol. Returns that place, and what all symbols should then be.
-Synchronizer = Callable[[int], tuple[int, np.ndarray] | None]
+# Finds the pattern at or after a symbol. Returns that place, and a function that gives what all
+# symbols should then be.
+PatternPlace = tuple[int, Callable[[], np.ndarray]]
+Synchronizer = Callable[[int], PatternPlace | None]
 
 
 class PrbsCoding(NamedTuple):
@@ -49,7 +52,7 @@ class PrbsCoding(NamedTuple):
         """Synchronize by loading the PRBS generator from a run of bits that obey its recurrence."""
         by_lead = [self._synchronizer_from(symbols, lead) for lead in self.leads]
 
-        def synchronize(start: int) -> tuple[int, np.ndarray] | None:
+        def synchronize(start: int) -> PatternPlace | None:
             found = filter(None, (each(start) for each in by_lead))
             return min(found, key=lambda pair: pair[0], default=None)
 
@@ -91,17 +94,19 @@ class PrbsCoding(NamedTuple):
         is_long = np.diff(breaks) > needed
         run_starts, last_starts = breaks[:-1][is_long] + 1, breaks[1:][is_long] - needed
 
-        def synchronize(start: int) -> tuple[int, np.ndarray] | None:
+        def expected(state: int, first: int, place: int) -> np.ndarray:
+            # One more word at each end covers the symbols outside the whole words.
+            sent = prbs.prbs_bits(order, state, -first - word_bits, bits.size + 2 * word_bits)
+            return self._expected(sent, symbols, word_symbols - lead, place)
+
+        def synchronize(start: int) -> PatternPlace | None:
             start_bit = -((lead - start) // word_symbols) * word_bits
             for run_start in run_starts[np.searchsorted(last_starts, start_bit) :]:
                 first = int(max(run_start, start_bit))
                 # All zeros obey every recurrence, but are no state of a PRBS.
                 if state := int(bits[first : first + order] @ (1 << np.arange(order))[::-1]):
-                    # One more word at each end covers the symbols outside the whole words.
-                    size = bits.size + 2 * word_bits
-                    sent = prbs.prbs_bits(order, state, -first - word_bits, size)
                     place = lead + -(-first // word_bits) * word_symbols
-                    return place, self._expected(sent, symbols, word_symbols - lead, place)
+                    return place, partial(expected, state, first, place)
             return None
 
         return synchronize

@@ -62,6 +62,19 @@ def test_lazy_decisions_are_counted_through_a_dead_block(monkeypatch):
     assert (found["bits"], found["slips"], found["pattern"]) == (29_900, 0, "prbs23")
 
 
+def test_the_pattern_may_begin_after_several_blocks(monkeypatch):
+    use_small_blocks(monkeypatch)
+    sent = pattern_symbols("prbs15", 40_000)
+    assert bit_errors(np.r_[[0] * 13_000, sent[13_000:]])["bit_errors"] == sent[:13_000].sum()
+
+
+def test_many_errors_imitate_no_slip():
+    sent = pattern_symbols("prbs7", 300_000)
+    wrong = np.random.default_rng(0).random(sent.size) < 0.14
+    found = bit_errors(sent ^ wrong)
+    assert (found["bit_errors"], found["slips"]) == (wrong.sum(), 0)
+
+
 @pytest.mark.parametrize("code", LENGTHS)
 def test_a_line_code_in_blocks_equals_the_whole(code, monkeypatch):
     stream = traffic(code)[0] ^ 1

@@ -32,7 +32,14 @@ from sdla_xr.measure.jitter.ddj_terms import (
     add_neighbours,
     linear_weights,
 )
-from sdla_xr.measure.jitter.regression import F_TO_ENTER, fit_stepwise, lag_scores
+from sdla_xr.measure.jitter.regression import (
+    F_TO_ENTER,
+    ONCE,
+    Repeats,
+    fit_stepwise,
+    lag_scores,
+    variance,
+)
 from sdla_xr.measure.steady_threshold import IDLE_TAIL_LAGS
 
 # The fit's cost grows with the square of its terms, so only the strongest far lags are tried.
@@ -51,6 +58,8 @@ LOOKAHEAD = 8
 # After the linear stage, up to so many correct for the curvature of the edge. They end when one
 # gains less than this share of the residual's variance, which is 1 % of its rms.
 MAX_CURVATURE_STAGES, MIN_STAGE_GAIN = 4, 0.02
+# Products of the ISI also change the linear weights of so many of the nearest lags.
+CURVED_LAGS = 6
 # The curvature is used up to this many times the largest ISI that it was fitted to.
 MAX_EXTRAPOLATION = 1.5
 # The means of a pattern add to the model only if they differ from it by this many standard
@@ -85,6 +94,14 @@ class DdjEstimate(NamedTuple):
     shift: np.ndarray
     isi: np.ndarray
     parameter_count: int
+
+
+class _FitTarget(NamedTuple):
+    """The `tie` that the model is fitted to at these `edges`, which may be means over `repeats`."""
+
+    edges: slice
+    tie: np.ndarray
+    repeats: Repeats = ONCE
 
 
 def _distinct(*lags: np.ndarray) -> np.ndarray:
@@ -145,27 +162,51 @@ class DdjModel:
 
     def fit(self, tie: np.ndarray) -> list[DdjStage]:
         """Fit the model to the `tie` of the edges, and return its stages for `predict`."""
-        stages = [self._fit_stage(tie, NEAR_LAGS, np.zeros(0), [])]
+        target = self._one_period(tie) or _FitTarget(self.fitted_edges, tie[self.fitted_edges])
+        # In a pattern the slow means hardly change, and its own means hold what they would.
+        slow = [] if self.pattern_length else [SLOW_TERM]
+        stages = [self._fit_stage(target, [DdjTerm(NEAR_LAGS), *slow], np.zeros(0))]
         far_lags, last_variance = NEAR_LAGS[:0], np.inf
         for count in range(MAX_CURVATURE_STAGES):
-            estimate = self.predict(stages, self.fitted_edges)
-            residual = tie[self.fitted_edges] - estimate.shift
-            has_gained = bool(stages[-1].terms) and (
-                residual.var() < (1 - MIN_STAGE_GAIN) * last_variance
-            )
+            estimate = self.predict(stages, target.edges)
+            residual = target.tie - estimate.shift
+            left = variance(residual) + target.repeats.variance
+            has_gained = bool(stages[-1].terms) and left < (1 - MIN_STAGE_GAIN) * last_variance
             # The curvature may hide far lags, so they are searched for again after its first stage.
             has_far_lag = False
-            if count <= 1:
-                found, has_far_lag = self._find_far_lags(residual)
+            if count <= 1 and (has_gained or not count):
+                found, has_far_lag = self._find_far_lags(target, residual)
                 far_lags = _distinct(found, far_lags)[:MAX_FAR_LAGS]
             if not (has_gained or has_far_lag):
                 break
-            last_variance, lags = residual.var(), np.r_[NEAR_LAGS, np.sort(far_lags)]
-            stage = self._fit_stage(tie, lags, estimate.isi, CURVATURE_TERMS)
+            # The weak near lags can add something only once the residual has become smaller.
+            near, others = (NEAR_LAGS, slow) if count else (NEAR_LAGS[:CURVED_LAGS], [])
+            terms = [DdjTerm(np.r_[near, np.sort(far_lags)]), *others, *CURVATURE_TERMS]
+            stage, last_variance = self._fit_stage(target, terms, estimate.isi), left
             if not stage.terms:
                 break
             stages.append(stage)
         return stages if self.pattern_length else self._refine_echoes(tie, stages)
+
+    def _one_period(self, tie: np.ndarray) -> _FitTarget | None:
+        """Return the last period of a pattern with the means of all, which is faster to fit.
+
+        None if that period is long, or if it or the one before has a wrong symbol.
+        """
+        length, stop = self.pattern_length, int(self.edge_symbols[-1]) - LOOKAHEAD
+        history = min(max(length, TAIL_LAGS), MAX_LAG)
+        first = stop - 2 * length - history
+        if self._pattern_position is None or first < self.edge_symbols[self.unknown_history]:
+            return None
+        edges = slice(*np.searchsorted(self.edge_symbols, [stop - length, stop]).tolist())
+        values = self._values[MAX_LAG + first : MAX_LAG + stop + LOOKAHEAD]
+        is_regular = np.array_equal(values[length:], values[:-length])
+        if not (is_regular and 0 < edges.stop - edges.start <= MAX_FITTED_EDGES):
+            return None
+        position, tie = self._pattern_position[self.unknown_history :], tie[self.unknown_history :]
+        means = np.bincount(position, tie) / np.bincount(position).clip(1)
+        repeats = Repeats(tie.size / (edges.stop - edges.start), variance(tie - means[position]))
+        return _FitTarget(edges, means[self._pattern_position[edges]], repeats)
 
     def _refine_echoes(self, tie: np.ndarray, stages: list[DdjStage]) -> list[DdjStage]:
         """Add stages in which far lags have curvature too, for as long as that explains more.
@@ -175,24 +216,25 @@ class DdjModel:
         if not linear_weights(stages) or tie.size < MIN_EDGES_FOR_ECHOES:
             return stages
         self._skip_unknown_history(max(linear_weights(stages)))
-        last_variance = np.inf
+        target, last_variance = _FitTarget(self.fitted_edges, tie[self.fitted_edges]), np.inf
         for _ in range(MAX_ECHO_STAGES):
-            estimate = self.predict(stages, self.fitted_edges)
-            residual = tie[self.fitted_edges] - estimate.shift
+            estimate = self.predict(stages, target.edges)
+            residual = target.tie - estimate.shift
             lags, weights = map(np.array, zip(*linear_weights(stages).items(), strict=True))
-            echo_variance = np.square(weights[~np.isin(lags, NEAR_LAGS[:6])]).sum()
+            echo_variance = np.square(weights[~np.isin(lags, NEAR_LAGS[:CURVED_LAGS])]).sum()
             curvature = echo_variance * estimate.isi.var() / EDGE_TIME_CONSTANT**2
-            variance = max(residual.var(), MIN_ECHO_VARIANCE)
-            if min(curvature, last_variance - variance) < MIN_ECHO_GAIN * variance:
+            left = max(residual.var(), MIN_ECHO_VARIANCE)
+            if min(curvature, last_variance - left) < MIN_ECHO_GAIN * left:
                 break
-            last_variance = variance
-            strongest, found = lags[np.argsort(-np.abs(weights))], self._find_far_lags(residual)[0]
+            last_variance, strongest = left, lags[np.argsort(-np.abs(weights))]
+            found, _ = self._find_far_lags(target, residual)
             lags = _distinct(NEAR_LAGS, strongest[:MAX_ECHO_LAGS], np.sort(found))
             curved = [
                 term._replace(lags=_distinct(term.lags, strongest[:count]))
                 for term, count in zip(CURVATURE_TERMS, ECHO_CURVATURE_LAGS, strict=True)
             ]
-            stages = [*stages, self._fit_stage(tie, lags, estimate.isi, curved)]
+            terms = [DdjTerm(lags), SLOW_TERM, *curved]
+            stages = [*stages, self._fit_stage(target, terms, estimate.isi)]
         return stages
 
     def _skip_unknown_history(self, lag: int) -> None:
@@ -251,12 +293,12 @@ class DdjModel:
 
         Where the threshold's fit does not reach, the threshold already holds the mean of the tail.
         """
-        offsets = [means.mean() for means in self._symbols_of(SLOW_TERM)]
+        offsets = [means.mean() for means in self._symbols_of(SLOW_TERM, self.fitted_edges)]
         return np.where(SLOW_TERM.lags[1:] > self._threshold_reach, offsets, 0)
 
-    def _symbols_of(self, term: DdjTerm) -> Iterator[np.ndarray]:
-        """Yield the symbol, or the slow mean, of each of the term's lags at the fitted edges."""
-        values, index = self._history(self.fitted_edges)
+    def _symbols_of(self, term: DdjTerm, edges: slice) -> Iterator[np.ndarray]:
+        """Yield the symbol, or the slow mean, of each of the term's lags at these edges."""
+        values, index = self._history(edges)
         source, start = np.cumsum(values) if term.is_slow else values, index - MAX_LAG
         at_lags = (source[MAX_LAG - lag :].take(start) for lag in term.lags.tolist())
         if not term.is_slow:
@@ -297,16 +339,14 @@ class DdjModel:
         return float(np.std(shift - means[transition]))
 
     def _fit_stage(
-        self, tie: np.ndarray, lags: np.ndarray, last_isi: np.ndarray, curved: list[DdjTerm]
+        self, target: _FitTarget, terms: list[DdjTerm], last_isi: np.ndarray
     ) -> DdjStage:
-        # In a pattern the slow means hardly change, and its own means hold what they would.
-        terms = [DdjTerm(lags)] if self.pattern_length else [DdjTerm(lags), SLOW_TERM]
-        transition = self._transition[self.fitted_edges]
-        present = np.flatnonzero(np.bincount(transition))
-        mean, rms = 0.0, 1.0
+        transition = self._transition[target.edges]
+        present, mean, rms = np.flatnonzero(np.bincount(transition)), 0.0, 1.0
         if last_isi.any():
-            terms += curved
             mean, rms = last_isi.mean(), max(last_isi.std(), MIN_SHIFT_RMS)
+        else:
+            terms = [term for term in terms if term.is_linear]
 
         # A row for the offset of each transition that is present, one for the last ISI, and those
         # of the terms. Without that ISI, its powers would stand in for it and flatten its peaks.
@@ -315,17 +355,16 @@ class DdjModel:
         rows[: present.size] = transition == present[:, None]
         rows[present.size] = last_isi if last_isi.size else 0
         last_isi = (last_isi - mean) / rms
-        inverse_step = 1 / self._steps[self.fitted_edges]
+        inverse_step = 1 / self._steps[target.edges]
         for term, own in zip(terms, np.split(rows, row_ends[1:-1])[1:], strict=True):
-            for row, symbols in zip(own, self._symbols_of(term), strict=True):
-                row[:] = symbols
-            if term.is_slow:
-                own -= self._slow_offsets[:, None]
-            own *= term.factor(inverse_step, last_isi)
+            factor = term.factor(inverse_step, last_isi)
+            for k, symbols in enumerate(self._symbols_of(term, target.edges)):
+                own[k] = symbols - self._slow_offsets[k] if term.is_slow else symbols
+                own[k] *= factor
         tails = np.hstack([term.tail_shapes() for term in terms])
         tails = np.pad(tails, ((0, 0), (row_ends[1], 0)))
 
-        solution = fit_stepwise(rows, tie[self.fitted_edges], forced=row_ends[1], blends=tails)
+        solution = fit_stepwise(rows, target.tie, row_ends[1], tails, target.repeats)
         fitted = int(np.count_nonzero(solution[row_ends[1] :]))
         solution = solution[: len(rows)] + solution[len(rows) :] @ tails
         offsets = np.zeros(self._transition_count)
@@ -340,17 +379,17 @@ class DdjModel:
         limit = MAX_EXTRAPOLATION * np.abs(last_isi).max(initial=0)
         return DdjStage(offsets, gain, significant, fitted, mean, rms, limit)
 
-    def _find_far_lags(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _find_far_lags(self, target: _FitTarget, residual: np.ndarray) -> tuple[np.ndarray, bool]:
         """Return the far lags at which the symbols correlate with `residual`, strongest first.
 
         Also return whether any of them would enter the model by itself.
         """
-        values, index = self._history(self.fitted_edges)
-        values = values[:-LOOKAHEAD]
-        signed = residual / self._steps[self.fitted_edges]
-        stop = min(self.pattern_length or MAX_LAG, index.size // 2, MAX_LAG)
+        values, index = self._history(target.edges)
+        count, scatter = target.repeats
+        stop = min(self.pattern_length or MAX_LAG, round(index.size * count) // 2, MAX_LAG)
         lags = np.arange(NEAR_LAGS.max() + 1, stop)
-        score = lag_scores(values, index, signed)[lags]
+        score = lag_scores(values[:-LOOKAHEAD], index, residual / self._steps[target.edges])[lags]
+        score *= count / (1 + scatter / max(variance(residual), MIN_SHIFT_RMS**2))
         excess = score / np.where(lags < TAIL_LAGS, TAIL_SCORE, REFLECTION_SCORE)
         found = np.argsort(-excess)[: min(np.count_nonzero(excess > 1), MAX_FAR_LAGS)]
         return lags[found], bool((score[found] > F_TO_ENTER).any())

@@ -10,7 +10,6 @@ If the rate changes, both time bases of `phasors` are searched, and each tone ta
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from sdla_xr.measure.jitter.phasors import TimeBase
 from sdla_xr.measure.jitter.regression import variance
@@ -254,7 +253,8 @@ class PjModel:
         """Return `gram` without the part of the tone that the pattern's means take up."""
         # Over the record, exp(j x t) has the mean j0(x), and t exp(j x t) has the mean j j1(x).
         x = np.pi * self._bins_from_harmonic(frequency)
-        j0, j1 = special.spherical_jn([0, 1], abs(x)) * [1, np.sign(x)]
+        j0 = np.sinc(x / np.pi)
+        j1 = (j0 - np.cos(x)) / x if x else 0.0
         overlap = np.array([[j0, 0, 0, -j1], [0, j0, j1, 0]])
         gram[:4, :4] -= self._edge_symbols.size / 2 * overlap.T @ overlap
         # That holds only for evenly spread edges, so keep the matrix positive.

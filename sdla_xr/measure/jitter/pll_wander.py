@@ -88,10 +88,11 @@ def _fit_unknown_loop(model: DdjModel, ddj: np.ndarray, residual: np.ndarray) ->
     if model.isi_rms(ddj) < MIN_ISI_RMS:
         return no_wander
     block = model.edge_symbols // DECIMATION
-    count = int(block[-1]) + 1
-    loop_input = np.interp(np.arange(count * DECIMATION), model.edge_symbols, ddj - ddj.mean())
-    loop_input = loop_input.reshape(count, DECIMATION).mean(axis=1)
-    loop_input -= loop_input.mean()
+    # A loop weighs an edge by the runs beside it.
+    weighted = ddj[1:-1] - ddj.mean()
+    weighted *= model.edge_symbols[2:] - model.edge_symbols[:-2]
+    loop_input = np.bincount(block[1:-1], weighted, block[-1] + 1)
+    loop_input = (loop_input - loop_input.mean()) / (2 * DECIMATION)
     poles = np.exp(-DECIMATION / TIME_CONSTANTS)[:, None]
     lags = np.arange(int(RESPONSE_TIME_CONSTANTS * TIME_CONSTANTS[-1] / DECIMATION))
     responses = (1 - poles) / 2 * np.exp(np.log(poles) * lags)
@@ -105,7 +106,7 @@ def _fit_unknown_loop(model: DdjModel, ddj: np.ndarray, residual: np.ndarray) ->
     # The outputs are much alike, so once one is significant, all are needed to shape the response.
     weights = fit_stepwise(terms, target, forced=len(terms))
     wander = _filter(loop_input, np.einsum("i,ij", weights[1:], responses))
-    return wander[block] + weights[0] if wander.std() < MAX_GAIN * outputs[0].std() else no_wander
+    return (wander + weights[0])[block] if wander.std() < MAX_GAIN * outputs[0].std() else no_wander
 
 
 def _filter(values: np.ndarray, responses: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Forward stepwise regression: least squares with only the terms that stand out of the noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -20,13 +22,27 @@ MIN_NOISE_VARIANCE = 1e-12
 _TINY = np.finfo(float).tiny
 
 
+class Repeats(NamedTuple):
+    """Each target is the mean of `count` observations, which have this `variance` about it."""
+
+    count: float = 1.0
+    variance: float = 0.0
+
+
+ONCE = Repeats()
+
+
 def variance(values: np.ndarray) -> float:
     """Return `values.var()` in a third of the time, for values whose mean is not large."""
     return max(float(np.einsum("i,i", values, values) / values.size - values.mean() ** 2), 0.0)
 
 
 def fit_stepwise(
-    terms: np.ndarray, target: np.ndarray, forced: int, blends: np.ndarray | None = None
+    terms: np.ndarray,
+    target: np.ndarray,
+    forced: int,
+    blends: np.ndarray | None = None,
+    repeats: Repeats = ONCE,
 ) -> np.ndarray:
     """Return a weight for each row of `terms`; 0 for a row that is not significant.
 
@@ -43,17 +59,18 @@ def fit_stepwise(
         projections = np.r_[projections, blends @ projections]
     # The same two, for what the chosen terms leave unexplained.
     gram_left, projections_left = gram.copy(), projections.copy()
-    squared_error = float(np.einsum("i,i", target, target))
+    squared_error = float(np.einsum("i,i", target, target)) + target.size * repeats.variance
+    observations = round(target.size * repeats.count)
     least_energy = COLLINEARITY_TOLERANCE * gram.diagonal() + _TINY
     chosen: list[int] = []
-    for step in range(min(len(gram), target.size // MIN_OBSERVATIONS_PER_TERM)):
+    for step in range(min(len(gram), observations // MIN_OBSERVATIONS_PER_TERM)):
         energy = gram_left.diagonal()
         independent = energy > least_energy
         gain = np.where(independent, projections_left**2 / np.where(independent, energy, 1), 0)
         best = step
         if step >= forced:
-            noise_variance = (squared_error - gain.max()) / (target.size - len(chosen))
-            least_gain = F_TO_ENTER * max(noise_variance, MIN_NOISE_VARIANCE)
+            noise_variance = (squared_error - gain.max()) / (observations - len(chosen))
+            least_gain = F_TO_ENTER * max(noise_variance, MIN_NOISE_VARIANCE / repeats.count)
             if gain.max() < least_gain:
                 break
             if gain[: len(terms)].max() >= least_gain:

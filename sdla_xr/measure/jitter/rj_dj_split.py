@@ -94,14 +94,17 @@ class _DdjAndPjFit:
 
     def _fit_without_weak_tones(self) -> None:
         """Fit the DDJ and the strong tones. The errors of a first DDJ fit look like weak tones."""
+        self._stages = self._model.fit(self._tie)
+        self.ddj = self._model.predict(self._stages)
         # A fitted wander could take the place of a slow tone, so it waits for the strong tones.
         wander_waits = self._clock.is_fitted
-        self._fit_ddj(with_wander=not wander_waits)
+        self._update_residual(self._tie, with_wander=not wander_waits)
         strong = STRONG_TONE_SHARE * self._model.isi_rms(self.ddj.shift)
-        if self._may_have_tones(strong):
-            self._fit_pj(min_amplitude=strong)
-        if self._ddj_is_outdated() or (wander_waits and self.ddj.isi.any()):
+        has_tones = self._may_have_tones(strong) and self._fit_pj(min_amplitude=strong)
+        if self._ddj_is_outdated() or (wander_waits and has_tones and self.ddj.isi.any()):
             self._fit_ddj()
+        elif wander_waits:
+            self._update_residual(self._tie - self.pj, with_wander=True)
 
     def _may_have_tones(self, amplitude: float) -> bool:
         """Return False if the DDJ was fitted to a small part of the edges, with no such tone."""
@@ -111,20 +114,26 @@ class _DdjAndPjFit:
         residual = self.residual[self._model.fitted_edges]
         return bool(TieSpectrum(symbols - symbols[0]).find_peaks(residual, amplitude / 2, 1))
 
-    def _fit_ddj(self, *, with_wander: bool = True) -> None:
-        model, without_pj, old_wander = self._model, self._tie - self.pj, self.wander
+    def _fit_ddj(self) -> None:
+        model, without_pj = self._model, self._tie - self.pj
         if model.pattern_length:
             self.ddj = model.average_pattern(without_pj)
-        elif with_wander:
-            self.ddj, self.wander = _fit_ddj_and_wander(without_pj, old_wander, model, self._clock)
         else:
-            self.ddj = model.predict(model.fit(without_pj))
-        self.residual = without_pj - self.ddj.shift
-        self.residual -= self.wander
-        self._variance, self._disturbance = (
-            variance(self.residual),
-            variance(self.wander - old_wander),
-        )
+            self._stages = model.fit(without_pj - self.wander)
+            self.ddj = model.predict(self._stages)
+        self._update_residual(without_pj, with_wander=not model.pattern_length)
+
+    def _update_residual(self, without_pj: np.ndarray, *, with_wander: bool) -> None:
+        """Follow a new fit of the DDJ, and estimate the wander that it causes if `with_wander`."""
+        self.residual, self._disturbance = without_pj - self.ddj.shift, 0.0
+        if with_wander:
+            old, self.wander = (
+                self.wander,
+                self._clock.from_ddj(self._stages, self.ddj.shift, without_pj),
+            )
+            self._disturbance = variance(self.wander - old)
+            self.residual -= self.wander
+        self._variance = variance(self.residual)
 
     def _fit_pj(self, min_amplitude: float = 0.0) -> bool:
         """Improve the tones and search for more. Return whether there were any."""
