@@ -163,6 +163,12 @@ def test_com_from_a_link_file_names_the_channel_that_fails(tmp_path):
     )
 
 
+def test_one_touchstone_file_has_a_report(tmp_path):
+    invoke("report", DATASETS / "ddr" / "trace.s2p", "-o", tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert all(fact in page.text for fact in ("trace.s2p", "40 MHz to 20 GHz", "No limits are set"))
+
+
 def test_long_tables_and_names_wrap_and_lose_nothing(tmp_path):
     name = "/".join(["a_long_folder"] * 30)
     tall = TableCard("", ["Name", "Heading"], [[f"row{k}", "x"] for k in range(120)])

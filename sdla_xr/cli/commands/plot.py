@@ -1,7 +1,7 @@
 """`sdla-xr plot`: one network or waveform in a browser."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -15,6 +15,9 @@ from sdla_xr.cli.options import quantity_option
 from sdla_xr.cli.output import show
 from sdla_xr.core.diagnostics import collect_warnings, warning_attrs
 from sdla_xr.core.errors import SdlaError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def plot(
@@ -39,12 +42,8 @@ def plot(
     ] = None,
 ) -> None:
     """Plot one file, in a browser or as a picture."""
-    from sdla_xr.cli.file_kinds import detect_kind
-    from sdla_xr.io.touchstone import read_touchstone
-    from sdla_xr.io.waveform import read_waveform
-    from sdla_xr.link.inputs import CHUNK_SAMPLES
-    from sdla_xr.viz.dashboard import MAX_LOADED_BYTES, dashboard
-    from sdla_xr.viz.report.api import PICTURE_SUFFIXES, ReportSource, save_picture
+    from sdla_xr.viz.dashboard import dashboard
+    from sdla_xr.viz.report.api import PICTURE_SUFFIXES, save_picture
 
     suffix = output.suffix.lower() if output else ".html"
     if suffix not in (*PICTURE_SUFFIXES, ".html", ".htm"):
@@ -54,24 +53,35 @@ def plot(
         )
     if view and suffix not in PICTURE_SUFFIXES:
         raise SdlaError("--view needs a .png or .svg file as -o", code="argument.conflict")
+    source = read_source(file, sample_interval)
+    if output and suffix in PICTURE_SUFFIXES:
+        save_picture(source, output, file.name, view)
+        show(f"Picture: {output}", "bold")
+    else:
+        board = dashboard(source, title=None if source is file else file.name)
+        save_or_serve(board, output, port, browser, members)
+
+
+def read_source(file: Path, sample_interval: float | None = None) -> "Path | xr.Dataset":
+    """Return a network or a waveform with its warnings. An archive or a link stays a path."""
+    from sdla_xr.cli.file_kinds import detect_kind
+    from sdla_xr.io.touchstone import read_touchstone
+    from sdla_xr.io.waveform import read_waveform
+    from sdla_xr.link.inputs import CHUNK_SAMPLES
+    from sdla_xr.viz.dashboard import MAX_LOADED_BYTES
+
     kind = detect_kind(file)
     if kind in ("model", "filter"):
         raise SdlaError(
             f"{file}: this is a {kind}, not a network or a waveform; try sdla-xr info",
             code="file.format",
         )
-    source: ReportSource = file
-    if is_plain_file := kind != "archive" and file.suffix.lower() != ".toml":
-        with collect_warnings() as warnings:
-            if kind == "network":
-                data = read_touchstone(file)
-            else:
-                chunks = CHUNK_SAMPLES if file.stat().st_size > MAX_LOADED_BYTES else None
-                data = read_waveform(file, sample_interval=sample_interval, chunks=chunks)
-        source = data.assign_attrs(warning_attrs(warnings))
-    if output and suffix in PICTURE_SUFFIXES:
-        save_picture(source, output, file.name, view)
-        show(f"Picture: {output}", "bold")
-    else:
-        board = dashboard(source, title=file.name if is_plain_file else None)
-        save_or_serve(board, output, port, browser, members)
+    if kind == "archive" or file.suffix.lower() == ".toml":
+        return file
+    with collect_warnings() as warnings:
+        if kind == "network":
+            data = read_touchstone(file)
+        else:
+            chunks = CHUNK_SAMPLES if file.stat().st_size > MAX_LOADED_BYTES else None
+            data = read_waveform(file, sample_interval=sample_interval, chunks=chunks)
+    return data.assign_attrs(warning_attrs(warnings))

@@ -5,11 +5,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from sdla_xr.cli.commands.plot import read_source
 from sdla_xr.cli.output import show
 
 
 def report(
-    source: Annotated[Path, Argument(help="An archive, or a link file to run.")],
+    source: Annotated[
+        Path, Argument(help="An archive, a link file to run, or one network or waveform.")
+    ],
     output: Annotated[
         Path, Option("--output", "-o", help="The file to write: .pdf or .html")
     ] = Path("report.pdf"),
@@ -31,5 +34,6 @@ def report(
     from sdla_xr.viz.report import report as write_report
 
     with show_progress():
-        write_report(source, output, title=title, members=members, paper=paper, allow_ami=allow_ami)  # type: ignore[arg-type]
+        given = read_source(source)
+        write_report(given, output, title=title, members=members, paper=paper, allow_ami=allow_ami)  # type: ignore[arg-type]
     show(f"Report: {output}", "bold")

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sdla_xr.link.com_rows import channel_rows
 from sdla_xr.link.diagram import DiagramRow
-from sdla_xr.link.limits import statistical_figures, verdict_rows
 from sdla_xr.version import __version__
 from sdla_xr.viz.charts.chart import Chart
 from sdla_xr.viz.charts.style import format_label, join_notes
@@ -20,6 +18,7 @@ from sdla_xr.viz.dashboard.views.tables import (
     FigureRow,
     figure_cell,
     figure_title,
+    limit_rows,
     overall_verdict,
 )
 from sdla_xr.viz.report.view_sections import ReportPart, ReportText, view_sections
@@ -100,18 +99,9 @@ def _place(row: FigureRow) -> str:
     return ", ".join(swept if swept and point == row["name"] else [point, *swept])
 
 
-def _limit_rows(results: DashboardResults) -> list[FigureRow]:
-    rows = [row for point in results.points_with_limits for row in results.verdict_rows(point, {})]
-    if results.statistical_eye is not None:
-        rows += verdict_rows(statistical_figures(results.statistical_eye))
-    for group in results.tree.children.keys() & {"com", "erl"}:
-        rows += channel_rows(results.tree[group].to_dataset(), [group])
-    return [row for row in rows if row["verdict"]]
-
-
 def _verdicts(results: DashboardResults) -> list[ReportPart]:
     """List every limit, the failures first."""
-    rows = sorted(_limit_rows(results), key=lambda row: row["verdict"] != "fail")
+    rows = sorted(limit_rows(results), key=lambda row: row["verdict"] != "fail")
     notes = [f"{_place(row)}: {row['reason']}" for row in rows if row["value"] is None]
     if len(rows) > MAX_LISTED_LIMITS:
         passed = sum(row["verdict"] == "pass" for row in rows)
