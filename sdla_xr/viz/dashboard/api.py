@@ -75,10 +75,11 @@ class Dashboard:
         check_numbers("members", members, finite=False, at_least=1)
         session = self._session
         if session.results is None or (session.editor and not session.editor.has_run):
+            is_outdated = session.editor and session.editor.outcome.outdated
             raise SdlaError(
                 f"{path}: the link does not run yet, so it has no result to save as a page. It "
                 "needs a waveform, and no mistake",
-                code="plot.link_incomplete" if session.results else "link.no_waveform",
+                code="plot.link_incomplete" if is_outdated else "link.no_waveform",
             )
         write_page(session.title, session.results, path, members, session.reference)
 

@@ -106,8 +106,8 @@ class LinkEditor:
             return
         link, failure = self._check(state).link, None
         # A folder's content and its symbolic links may have changed since the edit was accepted.
-        for keys, error in self.folder.refusals(state.tables).items():
-            link, failure = None, LinkProblem(keys, str(error))
+        for keys, error in (refused := self.folder.refusals(state.tables)).items():
+            link, failure = None, LinkProblem(keys, str(error), is_from_run=True)
         if link is not None:
             try:
                 self.runner.run(link)
@@ -121,17 +121,23 @@ class LinkEditor:
                     raise
                 ran_before = before.revision == state.revision - 1 and not before.failure
                 failure = run_problem(state, error, ran_before)
+            except MemoryError:
+                if strict:
+                    raise
+                text = "there is not enough memory to run the link with this value"
+                failure = LinkProblem(next(iter(state.recent), ()), text, is_from_run=True)
         self.runner.follow(False)
-        self.outcome = self._incomplete_outcome(state, failure)
+        self.outcome = self._incomplete_outcome(state, failure, bool(refused))
 
-    def _incomplete_outcome(self, state: DraftState, failure: LinkProblem | None) -> LinkOutcome:
+    def _incomplete_outcome(
+        self, state: DraftState, failure: LinkProblem | None, is_refused: bool
+    ) -> LinkOutcome:
         """Keep the results of the whole link while it is mended, or else show its networks."""
         has_waveform = (
             failure is None or failure.keys != ("acquisition",) or failure.kind != "needed"
         )
         if has_waveform and self.results is not None and self.results is self.runner.results:
             return LinkOutcome(state.revision, self.results, True, failure)
-        is_refused = bool(self.folder.refusals(state.tables))
         networks = None if is_refused else network_results(state.tables, self._network_cache)
         return LinkOutcome(state.revision, networks, False, failure)
 

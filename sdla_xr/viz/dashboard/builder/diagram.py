@@ -71,7 +71,7 @@ def draft_diagram(
             item["colour"] = colours[item["name"]]
         if own := tuple(item.get("table", ())):
             item["problem"] = next((kind for at, kind in marks if at[: len(own)] == own), "")
-        if item["kind"] == "block" and own[0] in ("deembed", "embed"):
+        if item["kind"] == "block" and own[0] in ("deembed", "embed", "aggressor"):
             block = expand_part(plain[own[0]][own[1]])
             item["flipped"] = bool(block.get("flip"))
             item["detail"] = "choose…" if "" in block.values() else item["detail"]

@@ -50,6 +50,11 @@ class LinkDraft:
         with self.lock:
             self._step(self.future, self.past)
 
+    def renew(self) -> None:
+        """Give the same tables a new revision, so that they run again."""
+        with self.lock:
+            self.state = self.state._replace(revision=self.state.revision + 1)
+
     def _step(self, source: list[DraftState], target: list[DraftState]) -> None:
         if source:
             target.append(self.state)

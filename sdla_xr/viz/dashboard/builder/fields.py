@@ -13,6 +13,7 @@ from sdla_xr.viz.dashboard.builder.values import shown_unit, value_text
 from sdla_xr.viz.dashboard.builder.wording import (
     COMMON_KEYS,
     COMMON_PART_KEYS,
+    EXAMPLES,
     INLINE_KEYS,
     KIND_LABELS,
     key_label,
@@ -43,6 +44,26 @@ def adder(label: str, keys: KeyPath, options: Sequence[str] = ()) -> FormItem:
     return {"kind": "adder", "label": label, "keys": (*keys, "+"), "options": list(options)}
 
 
+def _unused_part_keys(keys: KeyPath) -> tuple[str, ...]:
+    """Return the keys that a part's class has, but its form does not."""
+    if keys[0] == "aggressor" and len(keys) == 2:  # its signal has a section of its own
+        return "source", "waveform", "probe"
+    return ("voltage",) if keys in (("tx",), ("tx", "simulation")) else ()  # only a load has one
+
+
+def _part_keys(schema: KeySchema, table: Tables, skip: list[str]) -> tuple[list[str], list[str]]:
+    """Return the common keys of a part and the others, of those that go with its kind."""
+    kind, parameters = edits.part_kind(schema, table), [*schema.model(table).get("properties", ())]
+    own = [key for key in schema.keys({}) if key in table or edits.suits_kind(schema, key, kind)]
+    own = [key for key in dict.fromkeys([*parameters, *own]) if key not in skip]
+    first = [
+        k for k in parameters if k in (*schema.required(table), *parameters[:_COMMON_PARAMETERS])
+    ]
+    usual = [kind, *first, *COMMON_PART_KEYS, *(["ports"] if kind == "parts" else [])]
+    common = [key for key in dict.fromkeys(usual) if key in own]
+    return common, [key for key in own if key not in common]
+
+
 class FieldMaker:
     """Describes the keys of the draft `tables`. `prefix` names the table that holds a key."""
 
@@ -70,30 +91,18 @@ class FieldMaker:
     def _part(self, keys: KeyPath, prefix: str, skip: Sequence[str]) -> FormItem:
         schema, value = find_key(self._tables, keys)
         table = schema.expand(value)
-        kind = edits.part_kind(schema, table)
-        parameters = list(schema.model(table).get("properties", ()))
-        own = [k for k in schema.keys({}) if k not in (*skip, *parameters)]
-        own = [k for k in own if edits.suits_kind(schema, k, kind) or (k in table and k != kind)]
-        if keys[0] == "aggressor" and len(keys) == 2:  # its signal has a section of its own
-            own = [key for key in own if key not in ("source", "waveform", "probe")]
-        if "voltage" in own and keys[-1] in ("tx", "simulation"):  # only a load has one
-            own.remove("voltage")
-        first = [*schema.required(table), *parameters[:_COMMON_PARAMETERS]]
-        usual = [kind, *(k for k in first if k in parameters), *COMMON_PART_KEYS]
-        usual += ["ports"] if kind == "parts" else []
-        common = [key for key in dict.fromkeys(usual) if key in (*own, *parameters)]
-        labels = {k: KIND_LABELS.get(k, k.title()) for k in edits.part_kinds(schema)}
-        labels[""] = (
-            "Ohms" if "impedance" in schema.keys({}) else "Thru" if "name" in own else "None"
-        )
+        common, rest = _part_keys(schema, table, [*skip, *_unused_part_keys(keys), "name"])
+        labels = {kind: KIND_LABELS.get(kind, kind.title()) for kind in edits.part_kinds(schema)}
+        has_name = "name" in schema.keys({})
+        labels[""] = "Ohms" if "impedance" in schema.keys({}) else "Thru" if has_name else "None"
         if keys == ("probe",):
             del labels[""]
-        items = [self.key((*keys, "name"), prefix)] if "name" in own else []
-        items.append(
-            segments(f"{prefix} made from".strip(), labels, kind, {"do": "kind", "keys": keys})
-        )
+        kind, edit = edits.part_kind(schema, table), {"do": "kind", "keys": keys}
+        items = [segments(f"{prefix} made from".strip(), labels, kind, edit)]
+        if has_name:
+            default = edits.block_names(self._tables)[keys]
+            items.insert(0, self.key((*keys, "name"), prefix) | {"default": default})
         items += [self.key((*keys, key), prefix) for key in common]
-        rest = [key for key in (*parameters, *own) if key not in (*common, "name")]
         return {"items": items, "more": [self.key((*keys, key), prefix) for key in rest]}
 
     def _entry(self, keys: KeyPath, prefix: str) -> FormItem:
@@ -163,7 +172,9 @@ class FieldMaker:
             "kind": "select" if is_closed and not schema.table else "text",
             "text": text,
             "default": default,
-            "example": next(iter(schema.examples(of_quantities=True)), ""),
+            "example": EXAMPLES.get(keys[-1])
+            or next(iter(schema.examples(of_quantities=True)), ""),
+            "shows_example": keys[-1] in EXAMPLES,
             "unit": _UNIT_SIGNS.get(unit, unit),
             "options": [*dict.fromkeys([*options, *schema.examples(of_quantities=False)])],
             "file": None if is_channel else schema.raw.get("x-file"),

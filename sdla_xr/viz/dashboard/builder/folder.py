@@ -106,12 +106,19 @@ class WorkFolder:
             if file.is_file() and _refers_to_other_files(file, file.stat().st_ctime_ns):
                 raise _outside_error(file.name, "refers to other files, which may be outside")
 
-    def refusals(self, tables: dict[str, Any]) -> dict[KeyPath, SdlaError]:
-        """Return an error for each key that names what the page may not read."""
+    def refusals(
+        self, tables: dict[str, Any], checked: dict[str, Any] | None = None
+    ) -> dict[KeyPath, SdlaError]:
+        """Return an error for each key that names what the page may not read.
+
+        The names in the `checked` tables are passed over, as one may stand for many files.
+        """
         found = dict(self._scope_refusals(tables.get("acquisition", {})))
+        known = {name for _, name in _named_files(checked or {})}
         for keys, name in _named_files(tables):
             try:
-                self._check_name(name)
+                if name not in known:
+                    self._check_name(name)
             except SdlaError as error:
                 found[keys] = error
         return found

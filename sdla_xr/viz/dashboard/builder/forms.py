@@ -162,8 +162,6 @@ def _signal_form(tables: Tables, fields: FieldMaker) -> dict[str, Any]:
     for item in form["items"] if kind == "scope" else ():
         if item["kind"] == "group":  # a channel has none of a file's options
             item.update(items=[], more=[])
-        elif item["keys"][-1] == "resource":
-            item["example"] = "TCPIP::host::INSTR"
     choice = segments("Waveform from", _SIGNAL_LABELS, kind, {"do": "signal", "keys": ()})
     return form | {"items": [choice, *form["items"]], "actions": []}
 

@@ -18,6 +18,8 @@ class LinkProblem(NamedTuple):
     keys: KeyPath
     message: str
     kind: Literal["mistake", "needed"] = "mistake"
+    # Its cause may lie outside the link, in a file or a scope, so trying again can help.
+    is_from_run: bool = False
 
 
 def _is_under(keys: KeyPath, table: KeyPath) -> bool:
@@ -84,13 +86,17 @@ def run_problem(state: DraftState, error: SdlaError, ran_before: bool) -> LinkPr
         return LinkProblem(("acquisition", "sample_interval"), message, "needed")
     keys, cause = _locate(state.tables, error)
     if error.code.startswith("scope.") and "acquisition" in state.tables:
-        return LinkProblem(("acquisition", "resource"), str(cause))
+        return LinkProblem(("acquisition", "resource"), str(cause), is_from_run=True)
     edited = [own for own in state.recent[:1] if (ran_before or keys) and _is_under(own, keys)]
     if error.code.startswith(("file.", "touchstone.")) and keys:
-        files = (k for k, s, _ in walk_keys(state.tables) if "x-file" in s.raw and not s.table)
-        own_files = [own for own in files if _is_under(own, keys)]
-        edited = [own for own in edited if own in own_files] or own_files[:1]
-    return LinkProblem(edited[0] if edited else keys, str(cause))
+        files = _file_keys(state.tables, keys)
+        edited = [own for own in edited if own in files] or files
+    return LinkProblem(edited[0] if edited else keys, str(cause), is_from_run=True)
+
+
+def _file_keys(tables: Tables, table: KeyPath) -> list[KeyPath]:
+    found = (keys for keys, s, _ in walk_keys(tables) if "x-file" in s.raw and not s.table)
+    return [keys for keys in found if _is_under(keys, table)]
 
 
 def _locate(tables: Tables, error: SdlaError) -> tuple[KeyPath, SdlaError]:

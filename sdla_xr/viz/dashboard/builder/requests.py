@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Request = dict[str, Any]
 # The new tables, and the key that the page then selects.
 Edited = tuple[Tables, KeyPath]
+_ANY_STEP = "Press anything on the diagram to edit it. + adds a block, and a ring a test point."
 
 
 def _keys(request: Request, name: str = "keys") -> KeyPath:
@@ -110,7 +111,8 @@ class LinkBuilder:
         if request["do"] == "list":
             return folder.listing(request.get("folder"), str(request.get("kind")))
         keys, tables = _keys(request), state.tables
-        blocked = [*(problem.keys for problem in find_problems(state)), *folder.refusals(tables)]
+        refused = folder.refusals({key: tables[key] for key in keys[:1] if key in tables})
+        blocked = [*(problem.keys for problem in find_problems(state)), *refused]
         inside = [own[len(keys) :] for own in blocked if own[: len(keys)] == keys]
         if find_key(tables, keys)[1] is None or any(
             not own or own[0] not in OTHER_KEYS for own in inside
@@ -137,6 +139,7 @@ class LinkBuilder:
     def _do(self, request: Request) -> dict[str, Any]:
         editor, do = self._editor, request.get("do", "look")
         steps = {"undo": editor.draft.undo, "redo": editor.draft.redo, "reset": editor.reset}
+        steps["retry"] = editor.draft.renew
         if do in ("save", "overwrite"):
             return editor.save(str(request.get("value")), overwrite=do == "overwrite", trusted=True)
         if do in steps:
@@ -150,14 +153,13 @@ class LinkBuilder:
         try:
             tables, keys = _EDITS[do](draft.state.tables, request)
             # Only tables that can be described may become the draft, whatever was asked.
-            self._describe(DraftState(tables), forms.form_keys(tables, keys), [])
-        except (LookupError, TypeError, AttributeError) as error:
+            trial = DraftState(tables)
+            self._describe(trial, forms.form_keys(tables, keys), find_problems(trial))
+        except (LookupError, TypeError, AttributeError, OverflowError) as error:
             message = "this does not fit the link as it is now"
             raise SdlaError(message, code="argument.option") from error
-        known = [str(error) for error in folder.refusals(draft.state.tables).values()]
-        for error in folder.refusals(tables).values():
-            if str(error) not in known:
-                raise error
+        for error in folder.refusals(tables, checked=draft.state.tables).values():
+            raise error
         draft.commit(tables, keys[:2] if keys[:1] == ("test_points",) else keys)
         return keys
 
@@ -183,7 +185,7 @@ def _describe_problem(tables: Tables, problem: LinkProblem) -> dict[str, Any]:
     own = forms.form_keys(tables, problem.keys)
     inner = [key_label(key) for key in problem.keys[len(own or ()) :] if isinstance(key, str)]
     place = " · ".join([forms.form_title(tables, own), *inner]) if own else ""
-    return {"keys": problem.keys, "kind": problem.kind, "place": place, "message": problem.message}
+    return problem._asdict() | {"place": place}
 
 
 def _next_step(tables: Tables) -> str:
@@ -191,9 +193,9 @@ def _next_step(tables: Tables) -> str:
     if not tables.keys() & {*edits.PATHS, "probe"}:
         return "Press + to add a block: on the measured path, it is removed from the capture."
     if not tables.keys() & {"source", "acquisition"}:
-        return ""
+        return _ANY_STEP
     if "test_points" not in tables:
         return "Every ring is a test point now. Press those that you want, and name them."
     if not tables.keys() & {"receiver", "measure", "limits"}:
         return "Add the receiver or the measurements to see eyes and jitter."
-    return "" if "limits" in tables else "Add limits to get a verdict."
+    return _ANY_STEP if "limits" in tables else "Add limits to get a verdict."

@@ -4,12 +4,12 @@ import os
 import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, get_args
 
 import tomlkit
 
 from sdla_xr.core.errors import SdlaError, suggest
-from sdla_xr.core.units import parse_quantity, si
+from sdla_xr.core.units import Unit, parse_quantity, si
 from sdla_xr.link.config import toml
 from sdla_xr.link.config.toml_update import inline_item
 from sdla_xr.viz.dashboard.builder.key_schema import KeySchema
@@ -105,8 +105,10 @@ def check_text(value: Any, schema: KeySchema) -> None:
     for text in (one for one in flatten(value) if isinstance(one, str)):
         if text.lower() in map(str.lower, words):
             continue
-        if unit := schema.raw.get("x-unit"):
+        if (unit := schema.raw.get("x-unit")) in get_args(Unit):
             parse_quantity(text, unit)
+        elif unit:  # COM's keys are in multiples such as GHz, and check their text themselves
+            return
         elif schema.takes("integer", "number") or item.takes("integer", "number"):
             cure = f". {suggest(text, words)}" if words else ""
             raise SdlaError(f"expected a number, not {text!r}{cure}", code="settings.invalid")

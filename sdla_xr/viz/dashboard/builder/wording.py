@@ -6,7 +6,16 @@ import re
 # and so are all keys of a table that is not listed here.
 COMMON_KEYS: dict[str, tuple[str, ...]] = {
     "AcquisitionTable": ("resource", "a", "b", "diff", "sample_interval", "deskew", "averages"),
-    "SourceTable": ("pattern", "symbols", "levels", "amplitude", "rise_time", "noise", "rj"),
+    "SourceTable": (
+        "sample_interval",
+        "pattern",
+        "symbols",
+        "levels",
+        "amplitude",
+        "rise_time",
+        "noise",
+        "rj",
+    ),
     "ReceiverTable": ("at", "symbol_rate", "levels", "ctle", "ffe", "dfe", "clock"),
     "MeasureTable": ("at", "symbol_rate", "levels", "clock", "ber", "mask", "pattern", "code"),
     "StatisticalEyeTable": ("at", "symbol_rate", "levels", "amplitude", "ctle", "ffe", "dfe"),
@@ -39,14 +48,19 @@ TITLES = {
     "deembed": "Block to remove",
     "embed": "Block to add",
 }
+# How to type what no schema can show in a few words.
+EXAMPLES = {
+    "resource": "TCPIP::host::INSTR",
+    "connect": '[["a.2", "b.1"]]',
+    "polygons": "[[0.3, 0], [0.5, 0.1], [0.7, 0]]",
+}
 KIND_LABELS = {"tdt": "TDT", "parts": "Circuit", "ami": "AMI"}
 _LABELS = {
-    "at": "Placed at",
     "a": "Leg A",
     "b": "Leg B",
     "diff": "or A - B alone",
     "resource": "VISA address",
-    "differential_impedance": "or across the pair",
+    "de_emphasis": "De-emphasis",
     "dc_gain_db": "DC gain",
     "gain_db": "Gain",
     "low_gain_db": "Low gain",

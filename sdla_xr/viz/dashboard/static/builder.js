@@ -2,7 +2,9 @@
 // The link is held by the server. Each edit is sent at once, and its answer describes all anew.
 
 const BLOCK_PATHS = ["deembed", "embed"];
-const MAX_LISTED_PROBLEMS = 3;
+const MAX_LISTED_PROBLEMS = 2;
+// After these, the keys of a field may lead to another block.
+const REARRANGING_EDITS = ["add_block", "move", "remove", "kind", "signal", "undo", "redo", "reset"];
 
 class LinkBuilder {
   constructor(app, connection, state) {
@@ -16,8 +18,12 @@ class LinkBuilder {
     app.root.append(this.chooser.element);
     app.root.classList.add("building");
     app.root.addEventListener("keydown", (event) => this.onKey(event));
-    // With nothing in focus the keys go to the body, which in a notebook is not this page's.
-    if (!connection.inNotebook) {
+    if (connection.inNotebook) {
+      // A notebook would take the keys that are pressed here as its own shortcuts.
+      app.root.addEventListener("keydown", (event) => event.stopPropagation());
+      app.root.getRootNode().host?.setAttribute("data-lm-suppress-shortcuts", true);
+    } else {
+      // With nothing in focus, the keys go to the body.
       document.addEventListener("keydown", (event) => event.composedPath()[0] === document.body && this.onKey(event));
     }
     app.revision = state.revision;
@@ -41,7 +47,9 @@ class LinkBuilder {
 
   // With `selects`, the form of what the edit made opens. With `focuses`, the focus goes to it.
   edit(request, options = {}) {
-    return this.track(this.send(request, options));
+    // A block is named by its position, so a second press before the answer would hit its neighbour.
+    if (!["add_block", "move", "remove"].includes(request.do)) return this.track(this.send(request, options));
+    return (this.rearranging ??= this.track(this.send(request, options)).finally(() => (this.rearranging = null)));
   }
 
   async send(request, { selects, focuses, field }) {
@@ -52,7 +60,7 @@ class LinkBuilder {
       else this.form.typed.delete(field);
     }
     if (!answer.diagram) return this.app.error.replaceChildren(answer.error);
-    if (["undo", "redo", "reset"].includes(request.do) || (request.do !== "look" && selects && !field)) this.form.typed.clear();
+    if (REARRANGING_EDITS.includes(request.do)) this.form.typed.clear();
     if (request.do !== "look") this.refusal = field ? null : answer.error;
     const isChanged = answer.revision !== this.state.revision;
     // Something else may have been selected in the meantime. Its own answer follows.
@@ -115,8 +123,9 @@ class LinkBuilder {
       h(`button.problem.${kind}`, { "data-key": keyText(keys), title: message, onclick: () => this.select(keys, { focuses: true }) },
         h("b", {}, kind === "needed" ? "Next: " : "Mistake: ", place), message !== "Needed" && `${place ? ". " : ""}${message}`);
     const rest = problems.length - MAX_LISTED_PROBLEMS;
+    const retry = problems[0]?.is_from_run && h("button.text", { onclick: () => this.edit({ do: "retry" }) }, "Try again");
     if (this.refusal) return [h("span.problem.mistake", { role: "alert", title: this.refusal }, this.refusal)];
-    return problems.length ? [...problems.slice(0, MAX_LISTED_PROBLEMS).map(line), rest > 0 && h("small", {}, `and ${rest} more`)] : [h("span.hint", {}, next)];
+    return problems.length ? [...problems.slice(0, MAX_LISTED_PROBLEMS).map(line), rest > 0 && h("small", {}, `and ${rest} more`), retry] : [h("span.hint", {}, next)];
   }
 
   isSelected(table) {
@@ -137,7 +146,7 @@ class LinkBuilder {
 
   diagramItem(item) {
     const state = { "data-key": `${item.kind} ${item.name}`, style: { "--colour": item.colour ?? "" } };
-    const add = (request) => () => this.edit(request, { selects: true, focuses: true });
+    const add = (request) => (event) => void (event.detail > 1 || this.edit(request, { selects: true, focuses: true }));
     const named = (label) => ({ ...state, "aria-label": label, title: label });
     if (item.kind === "gap") {
       const { path, position } = item;
@@ -153,7 +162,10 @@ class LinkBuilder {
     if (!item.table && !item.view) return h(`div.${item.kind}`, state, content);
     const onclick = (event) => {
       // A press by the keyboard has no `detail`, and moves the focus into the form.
-      if (item.table) this.select(item.table, { focuses: !event.detail });
+      // A part inside another table, such as the probe's load, is unfolded in that table's form.
+      const isInner = typeof item.table?.[1] === "string" && item.kind !== "point";
+      if (isInner) this.form.unfolded.set(keyText(item.table), true);
+      if (item.table) this.select(item.table, { focuses: !event.detail || isInner });
       if (item.view) this.app.openIfThere(item.view, item.selections);
     };
     const title = [item.name, item.detail, item.flipped && "flipped"].filter(Boolean).join(": ");
@@ -199,7 +211,7 @@ class LinkBuilder {
     const key = event.ctrlKey || event.metaKey ? `Ctrl+${event.key.toLowerCase()}` : event.key;
     if (this.chooser.element.open) return;
     if (target.matches(".path button")) this.moveFocus(event, target);
-    if (key === "Escape" && target.isBeingTyped) {
+    if (key === "Escape" && (this.form.typed.delete(target.dataset.field) || target.isBeingTyped)) {
       target.isBeingTyped = false;
       this.draw();
     } else if (key === "Escape" && this.state.form) this.close();

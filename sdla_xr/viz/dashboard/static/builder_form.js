@@ -164,8 +164,13 @@ class LinkForm {
     return [...items.map((item) => this.row(item)), fold, ...(isOpen ? more.map((item) => this.row(item)) : [])];
   }
 
+  // A row stays the same element when its block moves, or its test point is renamed.
+  rowKey({ keys, label }) {
+    return keyText(keys ? [keys[0], ...keys.slice(this.form.keys.length)] : label);
+  }
+
   row(item) {
-    const state = { "data-key": keyText(item.keys ?? item.label) };
+    const state = { "data-key": this.rowKey(item) };
     const remove = item.remove && h("button.close", { onclick: () => this.builder.edit(item.remove), "aria-label": `Remove ${item.name ?? item.label}`, title: "Remove" }, "×");
     if (item.kind === "thru") return h("div.thru", { "data-keep": "" });
     if (item.kind === "heading") return h("div.heading", state, h("h2", {}, item.label), remove);
@@ -208,7 +213,7 @@ class LinkForm {
     }
     const input = this.textInput(item, text, send);
     const isNeeded = input.dataset.problem === "needed";
-    input.placeholder = item.default || (isNeeded ? (item.example ? `such as ${item.example}` : "needed") : "");
+    input.placeholder = item.default || (isNeeded || item.shows_example ? (item.example ? `such as ${item.example}` : "needed") : "");
     const browse = () => this.builder.browse(item);
     if (item.file) {
       input.placeholder = item.options.length ? "a name, or a file" : "a file";
@@ -219,7 +224,7 @@ class LinkForm {
       };
     }
     return [
-      h("span.box", { "data-key": keyText(item.keys) }, isLabelled && h("small", {}, item.label.toLowerCase()), input, this.suggestions(item), !/[a-zΩ%]\s*$/i.test(text || input.placeholder) && item.unit && h("small.unit", {}, item.unit)),
+      h("span.box", { "data-key": this.rowKey(item) }, isLabelled && h("small", {}, item.label.toLowerCase()), input, this.suggestions(item), !/[a-zΩ%]\s*$/i.test(text || input.placeholder) && item.unit && h("small.unit", {}, item.unit)),
       item.file && h("button.secondary.browse", { onclick: browse, "aria-label": `Choose ${item.name}`, title: "Choose a file" }, "…"),
       item.as_table && h("button.fold", { onclick: () => this.builder.edit(item.as_table), "aria-label": `Set ${item.name} key by key`, title: "Set it key by key" }),
     ];
