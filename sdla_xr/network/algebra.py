@@ -4,8 +4,6 @@ Arrays have the shape (out, in, ...). With the two matrix axes first, a 2 x 2 pr
 operations on long vectors, which is much faster than a LAPACK call for each frequency.
 """
 
-from itertools import product
-
 import numpy as np
 
 Blocks = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -47,17 +45,20 @@ def mul(a: np.ndarray, *others: np.ndarray) -> np.ndarray:
 def _mul_into(
     a: np.ndarray, b: np.ndarray, out: np.ndarray, plus: np.ndarray | None = None
 ) -> np.ndarray:
-    """Write `a b + plus` to `out`, an entry at a time, because large temporaries are slow."""
+    """Write `a b + plus` to `out`, a row at a time, because large temporaries are slow."""
     if max(*a.shape[:2], b.shape[1]) > _MAX_UNROLLED_PRODUCT or not len(b):
         matrix_last(out)[...] = matrix_last(a) @ matrix_last(b)
         return out if plus is None else np.add(out, plus, out=out)
-    term = np.empty(out.shape[2:], out.dtype)
-    for i, j in product(*map(range, out.shape[:2])):
-        total = np.multiply(a[i, 0], b[0, j], out=out[i, j, ...])
+    term = np.empty(out.shape[1:], out.dtype)
+    # With axes of 1 where a stack is shallower, a row of `b` or `plus` broadcasts as an entry does.
+    b = b[:, :, *[None] * (out.ndim - b.ndim)]
+    plus = plus if plus is None else plus[:, :, *[None] * (out.ndim - plus.ndim)]
+    for i in range(len(out)):
+        total = np.multiply(a[i, 0], b[0], out=out[i])
         for k in range(1, len(b)):
-            total += np.multiply(a[i, k], b[k, j], out=term)
+            total += np.multiply(a[i, k], b[k], out=term)
         if plus is not None:
-            total += plus[i, j]
+            total += plus[i]
     return out
 
 

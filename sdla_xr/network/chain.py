@@ -58,7 +58,12 @@ class NetworkChain:
         self.networks: list[xr.Dataset] = []
         self.choices: list[Choice] = []
         self._orders: list[np.ndarray | None] = []
-        for network, order in zip(given, _one_order_each(ports, len(given)), strict=True):
+        orders = _one_order_each(ports, len(given))
+        for k, (network, order) in enumerate(zip(given, orders, strict=True)):
+            if k and data[k] is data[k - 1] and order is not None and order is orders[k - 1]:
+                self.networks.append(self.networks[-1])  # a repeated segment is checked once
+                self._orders.append(self._orders[-1])
+                continue
             if is_mixed_mode(network):
                 order = _pair_order(network, order)
                 network = single_ended(network)
