@@ -1,7 +1,7 @@
 """The jitter and noise that a model declares for the simulator to add (pp. 235-252)."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from sdla_xr.ami.model import AmiModel
 from sdla_xr.ami.parameter import AmiParameter
+from sdla_xr.core import long_rows
 from sdla_xr.core.diagnostics import warn
 from sdla_xr.io.files import file_error
 
@@ -192,42 +193,55 @@ def seconds_per_unit(parameter: AmiParameter, bit_time: float) -> float:
 
 def draw_jitter(
     terms: Sequence[JitterTerm], count: int, bit_time: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Return the shift of each of `count` clock ticks, in seconds."""
-    total, n = np.zeros(count), np.arange(count)
+) -> Iterator[np.ndarray]:
+    """Yield the shift of each of `count` clock ticks, in seconds, a part at a time."""
     # A stream for each term, so that a longer record begins with the same shifts.
-    for term, stream in zip(terms, rng.spawn(len(terms)), strict=True):
-        if term.shape == "table":
-            total += stream.choice(term.times, count, p=term.probabilities)
-        elif term.shape == "gaussian":
-            total += term.size * stream.standard_normal(count)
-        elif term.shape == "uniform":
-            total += term.size * stream.uniform(-1, 1, count)
-        elif term.shape == "sine" and term.frequency:
-            total += term.size * np.sin(2 * np.pi * term.frequency * bit_time * n)
-        elif term.shape == "sine":
-            total += term.size * np.sin(np.pi * stream.uniform(-0.5, 0.5, count))
-        else:
-            total += term.size * (1 - 2 * (n % 2) if term.shape == "alternating" else 1)
-    return total
+    streams = rng.spawn(len(terms))
+    for first in range(0, count, long_rows.PIECE_LENGTH):
+        n = np.arange(first, min(first + long_rows.PIECE_LENGTH, count))
+        drawn = (_draw_term(*pair, n, bit_time) for pair in zip(terms, streams, strict=True))
+        yield sum(drawn, np.zeros(n.size))
 
 
-def draw_noise(
-    budgets: Budgets, size: int, samples_per_symbol: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Return `size` samples of noise, which has the declared distribution at any instant."""
+def _draw_term(
+    term: JitterTerm, stream: np.random.Generator, n: np.ndarray, bit_time: float
+) -> np.ndarray | float:
+    """Return one term's shifts of the ticks with the numbers `n`."""
+    if term.shape == "table":
+        return stream.choice(term.times, n.size, p=term.probabilities)
+    if term.shape == "gaussian":
+        return term.size * stream.standard_normal(n.size)
+    if term.shape == "uniform":
+        return term.size * stream.uniform(-1, 1, n.size)
+    if term.shape == "sine" and term.frequency:
+        return term.size * np.sin(2 * np.pi * term.frequency * bit_time * n)
+    if term.shape == "sine":
+        return term.size * np.sin(np.pi * stream.uniform(-0.5, 0.5, n.size))
+    return term.size * (1 - 2 * (n % 2) if term.shape == "alternating" else 1)
+
+
+def noise_source(
+    budgets: Budgets, samples_per_symbol: int, rng: np.random.Generator
+) -> Callable[[int], np.ndarray]:
+    """Return what draws the next samples of noise, with the declared distribution at any time."""
     from scipy import signal, special
 
     sigma = _NOISE_SMOOTHING_UI * samples_per_symbol
     reach = math.ceil(_SMOOTHING_SIGMAS * sigma)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     kernel /= np.linalg.norm(kernel)
-
-    def unit_gaussian(stream: np.random.Generator) -> np.ndarray:
-        return signal.oaconvolve(stream.standard_normal(size + 2 * reach), kernel, "valid")
-
     gaussian, uniform = rng.spawn(2)
-    noise = budgets.noise * unit_gaussian(gaussian) if budgets.noise else np.zeros(size)
-    if budgets.uniform_noise:  # a Gaussian's own CDF makes it uniform
-        noise += budgets.uniform_noise * (2 * special.ndtr(unit_gaussian(uniform)) - 1)
-    return noise
+    earlier = {stream: stream.standard_normal(2 * reach) for stream in (gaussian, uniform)}
+
+    def unit_gaussian(stream: np.random.Generator, size: int) -> np.ndarray:
+        white = np.concatenate([earlier[stream], stream.standard_normal(size)])
+        earlier[stream] = white[size:].copy()
+        return signal.oaconvolve(white, kernel, "valid")
+
+    def draw(size: int) -> np.ndarray:
+        noise = budgets.noise * unit_gaussian(gaussian, size) if budgets.noise else np.zeros(size)
+        if budgets.uniform_noise:  # a Gaussian's own CDF makes it uniform
+            noise += budgets.uniform_noise * (2 * special.ndtr(unit_gaussian(uniform, size)) - 1)
+        return noise
+
+    return draw

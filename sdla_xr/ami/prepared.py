@@ -24,6 +24,7 @@ from sdla_xr.cdr.argument_types import ClockArgument
 from sdla_xr.cdr.settings import TimingSettings
 from sdla_xr.core.diagnostics import Choice, record_choices
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.long_rows import is_streamed
 from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import ParameterSweep, as_sweep
 from sdla_xr.core.time_axis import TimeAxis, time_axis
@@ -107,7 +108,7 @@ class PreparedModel:
         axis = TimeAxis(0.0, self.setup.bit_time / samples, samples)
         config = AmiRunConfiguration(**vars(self.setup), axis=axis, samples_per_symbol=samples)
         impulse, text = np.array([[1 / axis.step]]), format_parameters_in(config.model, values)
-        with initialize_model(config, impulse, text, lambda: None) as (instance, init):
+        with initialize_model(config, impulse, text) as (instance, init):
             instance.close()
         return init.outputs
 
@@ -144,6 +145,7 @@ class PreparedModel:
             unsettled=round(max(upstream.valid_from - axis.start, 0) / axis.step),
             passes_response_on=passes_response_on,
             uses_model_clock=clock is None,
+            streams=is_streamed(wave) or is_streamed(upstream.added),
         )
         output = run_sweep(config, wave, columns, self.overrides, upstream.added)
         result, clock_choices = add_decisions(config, output.result, output.decision_inputs, clock)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sdla_xr.ami.flows import stimulus
 from sdla_xr.ami.flows.capture_response import estimate_response
 from sdla_xr.ami.flows.impulse_response import check_impulse
+from sdla_xr.ami.host.instance import start_process_early
 from sdla_xr.ami.kit import SIDES, read_ami
 from sdla_xr.ami.model import AmiModel
 from sdla_xr.ami.prepared import InitInput, PreparedModel, check_timing, prepare_model
@@ -153,6 +154,10 @@ def run_ami(
     R are the spectra of the given and the returned response. So the channel, which the waveform
     holds already, is not applied twice. Only a `Link` applies the kit's analog model.
 
+    A dask record of more than 2**24 samples passes through the model at once, a part at a time,
+    in bounded memory. `v` and the values for each symbol are then dask arrays that read from
+    temporary files.
+
     A Tx's jitter moves the edges of its input. An Rx's noise is added to its output, and its
     jitter moves the sampling instants.
 
@@ -197,10 +202,11 @@ def run_ami(
     if model.ibis_file:
         message = "AMI analog model: not applied to a waveform; a Link applies it"
         choices.append(Choice("ami.analog_model", message, source="none"))
-    wave = prepared.model_input(v)
-    given = _init_input(prepared, wave, impulse, crosstalk)
     rescales = prepared.setup.is_tx and options.rescale and not given_symbols
-    output = prepared.run(prepared.with_training(wave), given, clock=clock, rescales=rescales)
+    with start_process_early(prepared.setup.library, model.file.parent):
+        wave = prepared.model_input(v)
+        given = _init_input(prepared, wave, impulse, crosstalk)
+        output = prepared.run(prepared.with_training(wave), given, clock=clock, rescales=rescales)
     return record_choices(output.result, *choices)
 
 

@@ -26,4 +26,11 @@ def subsample(x: np.ndarray, count: int, *, ordered: bool = False) -> np.ndarray
     """Return `count` values of `x`, in their own order if `ordered`; all of a shorter `x`."""
     if x.size <= count:
         return x
-    return x[(golden_fractions(count, ordered=ordered) * x.size).astype(int)]
+    return x[subsample_indices(x.size, count, ordered=ordered)]
+
+
+def subsample_indices(size: int, count: int, *, ordered: bool = False) -> np.ndarray:
+    """Return the places that `subsample` takes from an array of `size`."""
+    if size <= count:
+        return np.arange(size)
+    return (golden_fractions(count, ordered=ordered) * size).astype(int)

@@ -4,8 +4,10 @@ The clock is the one that the user asks for, or else the model's own. If the mod
 clock times, a PLL recovers one from its output. Only recovery imports numba.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,6 +24,16 @@ from sdla_xr.cdr.settings import ClockSettings, describe_clock
 from sdla_xr.core.diagnostics import Choice, WarningRecord, read_choices
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.jit import as_kernel_record
+from sdla_xr.core.long_rows import (
+    Row,
+    as_result,
+    as_row,
+    is_long,
+    join_parts,
+    make_row,
+    map_rows,
+    pieces,
+)
 from sdla_xr.core.sweep import (
     LOCK_STATUS,
     PointResult,
@@ -78,10 +90,10 @@ class DecisionInputs(NamedTuple):
 class _PointInputs(NamedTuple):
     """The same at one sweep point."""
 
-    instants: np.ndarray
+    instants: Row
     slicer_settings: np.ndarray
     start_up: np.ndarray
-    shifts: np.ndarray
+    shifts: Row
     sensitivity: np.ndarray
 
 
@@ -100,7 +112,7 @@ def add_decisions(
     if clock is None:
         decisions = _map_points(decision_point.decide_on_model_clock, config, v, inputs)
         choices = list(decision_point.choices)
-        if v.chunks:  # no point has run yet
+        if v.chunks and not config.streams:  # no point has run yet
             message = "AMI clock: the model's, where it gives one (see 'model_clock'), or recovered"
             choices.append(Choice("ami.clock", message, source="model or recovered"))
     else:
@@ -124,7 +136,7 @@ def _recovery_choice(reason: str) -> Choice:
 
 
 def _map_points(
-    kernel: Callable[[np.ndarray, _PointInputs], PointResult],
+    kernel: Callable[[Row, _PointInputs], PointResult],
     config: AmiRunConfiguration,
     v: xr.DataArray,
     inputs: DecisionInputs,
@@ -145,12 +157,12 @@ def _map_points(
     layout = ResultLayout(variables, {"eye": config.levels - 1, "level": config.levels})
     max_symbols = max(config.max_clock_times, inputs.instants.sizes["_tick"])
     max_sizes = {"symbol": max_symbols} if v.chunks else None
-    return map_sweep(
-        lambda x, *others: kernel(x, _PointInputs(*others)),
-        sweep_inputs,
-        layout,
-        max_sizes=max_sizes,
-    )
+
+    def decide(x: Any, *others: Any) -> PointResult:
+        result = kernel(as_row(x), _PointInputs(*map(as_row, others)))  # type: ignore[arg-type]
+        return {name: as_result(value) for name, value in result.items()}
+
+    return map_sweep(decide, sweep_inputs, layout, max_sizes=max_sizes, in_blocks=config.streams)
 
 
 class _DecisionPoint:
@@ -160,16 +172,22 @@ class _DecisionPoint:
         self.config, self.axis, self.samples_cut = config, axis, samples_cut
         self.choices: dict[Choice, None] = {}
 
-    def decide_on_given_clock(self, x: np.ndarray, point: _PointInputs) -> PointResult:
-        instants = point.instants
-        if point.shifts.size:
-            instants = instants + np.resize(point.shifts, instants.size)
-        positions = self._positions(instants)
+    def decide_on_given_clock(self, x: Row, point: _PointInputs) -> PointResult:
+        instants, shifts = point.instants, point.shifts
+
+        def shifted(first: int, stop: int) -> np.ndarray:
+            return instants[first:stop] + shifts[np.arange(first, stop) % shifts.size]
+
+        positions = self._positions(
+            make_row(instants.size, shifted, instants, shifts) if shifts.size else instants
+        )
         return self._decide(x, positions, point) if positions.size > 1 else {}
 
-    def decide_on_model_clock(self, x: np.ndarray, point: _PointInputs) -> PointResult:
+    def decide_on_model_clock(self, x: Row, point: _PointInputs) -> PointResult:
         config, axis = self.config, self.axis
-        instants = point.instants[: point.instants.size - np.isnan(point.instants).sum()]
+        padded = point.instants
+        count = bisect_left(padded, True, key=math.isnan)
+        instants = make_row(count, lambda first, stop: padded[first:stop], padded)
         if instants.size < 2:
             try:
                 instants, warning = self._recover_instants(x)
@@ -193,14 +211,14 @@ class _DecisionPoint:
         status = check_model_clock(x, axis, positions, config.samples_per_symbol, threshold)
         return join_results(result, status, {"model_clock": True})
 
-    def _recover_instants(self, x: np.ndarray) -> tuple[np.ndarray, WarningRecord | None]:
+    def _recover_instants(self, x: Row) -> tuple[Row, WarningRecord | None]:
         """Return the sampling instants of the default PLL, in seconds, and any warning."""
         from sdla_xr.cdr.recovery import recover_record_clock
         from sdla_xr.cdr.sweep import prefilter_choice
 
         axis, settings = self.axis, ClockSettings()
         rate, levels = 1 / self.config.bit_time, self.config.levels
-        clock = recover_record_clock(as_kernel_record(x), axis, settings, rate, levels=levels)
+        clock = recover_record_clock(as_kernel_record(x[:]), axis, settings, rate, levels=levels)
         if clock.warning and not clock.locked:
             raise NoLockError(clock.warning.message, **clock.warning.values)
         method = f"clock: {describe_clock(settings, 1 / (clock.ui * axis.step))}"
@@ -211,23 +229,35 @@ class _DecisionPoint:
         centres = clock.centres[symbols_within(clock.centres, 0, x.size)]
         return axis.start + axis.step * centres, clock.warning
 
-    def _positions(self, instants: np.ndarray) -> np.ndarray:
+    def _positions(self, instants: Row) -> Row:
         """Return the sampling instants that lie in the output, in samples."""
-        positions = (instants - self.axis.start) / self.axis.step
-        return positions[(positions >= 0) & (positions <= self.axis.size - 1)]
+        axis = self.axis
 
-    def _decide(self, x: np.ndarray, positions: np.ndarray, point: _PointInputs) -> PointResult:
+        def inside(times: np.ndarray) -> np.ndarray:
+            positions = times - axis.start
+            positions /= axis.step
+            is_inside = (positions >= 0) & (positions <= axis.size - 1)
+            first = int(is_inside.argmax()) if is_inside.size else 0
+            run = slice(first, first + np.count_nonzero(is_inside))
+            return positions[run if is_inside[run].all() else is_inside]  # a slice is no copy
+
+        return join_parts((inside(part) for _, part in pieces(instants)), is_long(instants))
+
+    def _decide(self, x: Row, positions: Row, point: _PointInputs) -> PointResult:
         axis, sensitivity = self.axis, point.sensitivity.item()
         if self.config.levels == 2:
             decisions = decide_nrz(x, positions, sensitivity)
         else:
             settings = point.slicer_settings.reshape(-1, SETTINGS_PER_BLOCK)
-            blocks = (positions + self.samples_cut) // self.config.block_samples
-            rows = np.minimum(blocks, len(settings) - 1).astype(np.intp)
-            decisions = decide_pam4(x, axis, positions, settings, rows, sensitivity)
-        first_settled = int(np.searchsorted(positions, point.start_up.item() - self.samples_cut))
+
+            def row_at(places: np.ndarray) -> np.ndarray:
+                blocks = (places + self.samples_cut) // self.config.block_samples
+                return np.minimum(blocks, len(settings) - 1).astype(np.intp)
+
+            decisions = decide_pam4(x, axis, positions, settings, row_at, sensitivity)
+        first_settled = bisect_left(positions, point.start_up.item() - self.samples_cut)
         return decisions | {
-            "clock": axis.start + positions * axis.step,
+            "clock": map_rows(lambda part: axis.start + part * axis.step, positions),
             "symbol_rate": (positions.size - 1) / ((positions[-1] - positions[0]) * axis.step),
             # At least half of the record is left to measure.
             "settled": min(first_settled, positions.size // 2),

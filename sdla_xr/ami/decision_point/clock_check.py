@@ -4,6 +4,7 @@ import numpy as np
 
 from sdla_xr.cdr.lock_detect import NoLockError
 from sdla_xr.core.diagnostics import WarningRecord
+from sdla_xr.core.long_rows import Row, make_row, pieces, row_range
 from sdla_xr.core.sweep import PointResult
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.core.units import si
@@ -28,9 +29,9 @@ _MIN_CENTRING = -0.3
 _MIN_COHERENCE = 0.7
 
 
-def outside_record_failure(instants: np.ndarray, axis: TimeAxis) -> PointResult:
+def outside_record_failure(instants: Row, axis: TimeAxis) -> PointResult:
     """Return the result for a model whose sampling `instants` do not belong to its output."""
-    first, last = instants.min(), instants.max()
+    first, last = row_range(instants)
     return NoLockError(
         f"the model's clock times run from {si(first, 's')} to {si(last, 's')}, and its output "
         f"from {si(axis.start, 's')} to {si(axis.last, 's')}. {_CURE}",
@@ -40,7 +41,7 @@ def outside_record_failure(instants: np.ndarray, axis: TimeAxis) -> PointResult:
 
 
 def check_model_clock(
-    x: np.ndarray, axis: TimeAxis, positions: np.ndarray, samples_per_symbol: int, threshold: float
+    x: Row, axis: TimeAxis, positions: Row, samples_per_symbol: int, threshold: float
 ) -> PointResult:
     """Return "locked", and any failure or warning, for a clock that samples `x` at `positions`."""
     try:
@@ -50,11 +51,12 @@ def check_model_clock(
         return {"locked": False, **error.point_result()}
 
 
-def _check_spacing(axis: TimeAxis, positions: np.ndarray, samples_per_symbol: int) -> None:
-    gaps = np.diff(positions)
-    shortest, longest = gaps.min() / samples_per_symbol, gaps.max() / samples_per_symbol
+def _check_spacing(axis: TimeAxis, positions: Row, samples_per_symbol: int) -> None:
+    gaps = make_row(positions.size - 1, lambda a, b: np.diff(positions[a : b + 1]), positions)
+    shortest, longest = (gap / samples_per_symbol for gap in row_range(gaps))
     if not _MIN_TICK_SPACING < shortest <= longest < _MAX_TICK_SPACING:
-        worst = int(np.abs(gaps - samples_per_symbol).argmax())
+        errors = ((first, np.abs(part - samples_per_symbol)) for first, part in pieces(gaps))
+        worst = min((-error.max(), first + int(error.argmax())) for first, error in errors)[1]
         spacing, time = gaps[worst] / samples_per_symbol, axis.start + positions[worst] * axis.step
         raise NoLockError(
             f"the model's clock times are {spacing:.3g} UI apart near {si(time, 's')}. {_CURE}",
@@ -63,9 +65,7 @@ def _check_spacing(axis: TimeAxis, positions: np.ndarray, samples_per_symbol: in
         )
 
 
-def _check_phase(
-    x: np.ndarray, axis: TimeAxis, positions: np.ndarray, threshold: float
-) -> WarningRecord | None:
+def _check_phase(x: Row, axis: TimeAxis, positions: Row, threshold: float) -> WarningRecord | None:
     """Raise if the data drift through the clock. Return a warning if it is fixed near the edges."""
     count = min(_WINDOW_COUNT, max(positions.size // _WINDOW_SYMBOLS, 1))
     # The windows are unevenly spaced, so that a steady drift cannot move a whole UI between all.
@@ -77,7 +77,7 @@ def _check_phase(
     if phasors.real.min() > _MIN_CENTRING:
         return None
     if abs(phasors.mean()) < _MIN_COHERENCE * np.abs(phasors).mean():
-        time = axis.start + positions[starts[phasors.real.argmin()]] * axis.step
+        time = axis.start + positions[int(starts[phasors.real.argmin()])] * axis.step
         raise NoLockError(
             "the data drift through the model's clock, which meets the edges near "
             f"{si(time, 's')}. Give the exact symbol_rate. {_CURE}",
@@ -89,7 +89,7 @@ def _check_phase(
     )
 
 
-def _centring_phasor(x: np.ndarray, positions: np.ndarray, threshold: float) -> complex:
+def _centring_phasor(x: Row, positions: np.ndarray, threshold: float) -> complex:
     """Return 1 if the edges fall midway between `positions`, -1 if on them, and 0 if anywhere."""
     first = int(positions[0])
     edges = find_crossings(x[first : int(positions[-1]) + 1], threshold, "midpoint").positions

@@ -86,6 +86,8 @@ class AmiRunConfiguration(ModelSetup):
     passes_response_on: bool = False
     # False if the user has asked for another clock.
     uses_model_clock: bool = True
+    # Whether the record is lazy and too long to load, so that it passes through a piece at a time.
+    streams: bool = False
 
     @property
     def sample_interval(self) -> float:

@@ -1,7 +1,7 @@
 """Passing a record through AMI_GetWave, and recognizing two known faults of models."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from sdla_xr.ami.flows.impulse_response import LEAD_SYMBOLS
 from sdla_xr.ami.flows.init_call import InitResult
 from sdla_xr.ami.flows.init_filter import InitFilter
 from sdla_xr.ami.flows.stimulus import check_finite_input, first_non_finite
-from sdla_xr.ami.host.instance import ModelInstance
+from sdla_xr.ami.host.instance import GetWaveReply, ModelInstance
 from sdla_xr.ami.parser.parameters_out import parse_numbers
 from sdla_xr.core.diagnostics import warn
+from sdla_xr.core.long_rows import Row, as_row, pieces
+from sdla_xr.core.progress import progress_task
+from sdla_xr.core.spill import SpillArray
 from sdla_xr.core.units import si
 
 # An output is compared with a convolution over the response's length and this many symbols more,
@@ -34,45 +37,60 @@ class GetWaveResult(NamedTuple):
     time axis. `parameters_out` and `outputs`, its numbers, have an entry for each block.
     """
 
-    wave: np.ndarray
-    sampling_instants: np.ndarray
+    wave: Row
+    sampling_instants: Row
     clock_restarts_each_block: bool
     parameters_out: list[str]
     outputs: list[dict[str, float]]
 
 
 def run_getwave(
-    config: AmiRunConfiguration, instance: ModelInstance, x: np.ndarray, out: np.ndarray
+    config: AmiRunConfiguration, instance: ModelInstance, x: Row, out: np.ndarray | SpillArray
 ) -> GetWaveResult:
-    """Pass `x` through AMI_GetWave into `out`, which has `config.padded_size` samples."""
+    """Pass `x` through AMI_GetWave into `out`: an array as long, or an empty `SpillArray`."""
     axis, block_samples = config.axis, config.block_samples
-    instants, texts, restarts = [np.empty(0)], [], False
+    instants: Any = SpillArray(float) if isinstance(out, SpillArray) else [np.empty(0)]
+    texts: list[str] = []
     outputs: list[dict[str, float]] = []
-    for reply in instance.getwave(x, config.padded_size, partial(check_finite_input, axis)):
-        if (index := first_non_finite(reply.wave)) is not None:
-            time = si(axis.start + (reply.start + index) * axis.step, "s")
-            raise instance.process.error(
-                f"AMI_GetWave returned a sample that is not a number, at {time}. "
-                "The model may be unstable with these parameters",
-                code="ami.bad_output",
-            )
-        out[reply.start :][: reply.wave.size] = reply.wave
-        if not config.is_tx:
-            block_starts = reply.start + block_samples * np.arange(len(reply.clock_times))
-            clock_times, restarted = read_clock_times(
-                reply.clock_times, block_starts, block_samples, config.sample_interval
-            )
-            # The data are sampled half a UI after each clock time (p. 208).
-            instants.append(clock_times + (axis.start + config.bit_time / 2))
-            restarts |= restarted
-        # Parsed here, while the model works on the next slot.
-        texts += [text.strip() for text in reply.parameters_out]
-        outputs += map(parse_numbers, reply.parameters_out)
-    return GetWaveResult(out[: x.size], np.concatenate(instants), restarts, texts, outputs)
+    restarts = False
+    with progress_task(f"Running {config.library.name}", config.padded_size) as advance:
+        for reply in instance.getwave(x, config.padded_size, partial(check_finite_input, axis)):
+            _check_finite_output(config, instance, reply)
+            wave = reply.wave[: x.size - reply.start]
+            if isinstance(out, SpillArray):
+                out.append(wave)
+            else:
+                out[reply.start :][: wave.size] = wave
+            if not config.is_tx:
+                block_starts = reply.start + block_samples * np.arange(len(reply.clock_times))
+                clock_times, restarted = read_clock_times(
+                    reply.clock_times, block_starts, block_samples, config.sample_interval
+                )
+                # The data are sampled half a UI after each clock time (p. 208).
+                instants.append(clock_times + (axis.start + config.bit_time / 2))
+                restarts |= restarted
+            # Parsed here, while the model works on the next slot.
+            texts += [text.strip() for text in reply.parameters_out]
+            outputs += map(parse_numbers, reply.parameters_out)
+            advance(reply.wave.size)
+    instants = np.concatenate(instants) if isinstance(instants, list) else as_row(instants)
+    return GetWaveResult(as_row(out), instants, restarts, texts, outputs)
+
+
+def _check_finite_output(
+    config: AmiRunConfiguration, instance: ModelInstance, reply: GetWaveReply
+) -> None:
+    if (index := first_non_finite(reply.wave)) is not None:
+        time = si(config.axis.start + (reply.start + index) * config.axis.step, "s")
+        raise instance.process.error(
+            f"AMI_GetWave returned a sample that is not a number, at {time}. "
+            "The model may be unstable with these parameters",
+            code="ami.bad_output",
+        )
 
 
 def convolves_with_init_output(
-    config: AmiRunConfiguration, init: InitResult, x: np.ndarray, out: np.ndarray
+    config: AmiRunConfiguration, init: InitResult, x: Row, out: Row
 ) -> bool:
     """Return whether AMI_GetWave's `out` is just `x` convolved with all that AMI_Init returned.
 
@@ -92,7 +110,7 @@ def convolves_with_init_output(
 
 
 def warn_if_channel_is_applied(
-    config: AmiRunConfiguration, init: InitResult, x: np.ndarray, out: np.ndarray
+    config: AmiRunConfiguration, init: InitResult, x: Row, out: Row
 ) -> None:
     """Warn if the user has chosen an AMI_GetWave that convolves with a channel."""
     if np.count_nonzero(init.impulse_in) > 1 and convolves_with_init_output(config, init, x, out):
@@ -103,18 +121,23 @@ def warn_if_channel_is_applied(
         )
 
 
-def warn_if_unchanged(
-    config: AmiRunConfiguration, init: InitResult, x: np.ndarray, out: np.ndarray
-) -> None:
+def warn_if_unchanged(config: AmiRunConfiguration, init: InitResult, x: Row, out: Row) -> None:
     """Warn if AMI_GetWave passes `x` through, although AMI_Init equalizes."""
     change = np.abs(init.impulse_out - init.impulse_in).sum()
     init_equalizes = change > _MIN_INIT_CHANGE * np.abs(init.impulse_in).sum()
-    # The first block nearly always differs, which spares a pass over a long record.
-    same = (np.array_equal(x[:count], out[:count]) for count in (config.block_samples, x.size))
-    if config.model.init_returns_impulse and init_equalizes and all(same) and np.ptp(x):
+    if config.model.init_returns_impulse and init_equalizes and _is_same_signal(config, x, out):
         warn(
             "ami.getwave_unchanged",
             f"{config.library}: AMI_GetWave returns the waveform unchanged, though AMI_Init "
             "equalizes. Give flow='both' if the model works in AMI_Init with these "
             "parameters, or flow='getwave' if this is right",
         )
+
+
+def _is_same_signal(config: AmiRunConfiguration, x: Row, out: Row) -> bool:
+    """Return whether the two are equal, and not flat."""
+    # The first block nearly always differs, which spares a pass over a long record.
+    if not np.array_equal(x[: config.block_samples], out[: config.block_samples]):
+        return False
+    is_same = all(np.array_equal(part, out[at : at + part.size]) for at, part in pieces(x))
+    return is_same and any((part != out[0]).any() for _, part in pieces(out))

@@ -1,7 +1,7 @@
 """Loading a model and calling AMI_Resolve and AMI_Init, again if its response needs more rows."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -49,12 +49,12 @@ def initialize_model(
     config: AmiRunConfiguration,
     impulse: np.ndarray,
     parameters_in: str,
-    while_loading: Callable[[], None],
+    while_loading: Iterable[None] = (),
 ) -> Iterator[tuple[ModelInstance, InitResult]]:
     """Yield a new instance of the model after AMI_Init, and what that returned.
 
-    `impulse` has a row for the through channel and for each aggressor. `while_loading` is work for
-    this process while it would only wait for the child to start.
+    `impulse` has a row for the through channel and for each aggressor. `while_loading` are steps of
+    work that this process takes for as long as it would only wait for the child to start.
     """
     block_samples = config.block_samples if config.calls_getwave else _UNUSED_BLOCK_SAMPLES
     folder, timeout = config.model.file.parent, config.options.timeout
@@ -62,7 +62,9 @@ def initialize_model(
         impulse_in = pad_impulse(impulse, config.samples_per_symbol, tail_symbols)
         layout = SharedMemoryLayout(impulse_in.size, block_samples, config.samples_per_symbol)
         with start_instance(config.library, folder, layout, timeout) as instance:
-            while_loading()
+            for _ in while_loading:
+                if instance.process.has_reply:
+                    break
             _check_functions(config, instance)
             resolved = _call_resolve(config, instance, parameters_in)
             reply = instance.init(

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdla_xr.core.long_rows import Row, make_row
+
 # The regularization floors that are tried, lowest first: -120 to -20 dB of the channel's peak.
 _FLOORS = np.logspace(-6, -1, 11)
 # A model that filters in double precision gives an exact quotient, even where the channel is at
@@ -46,6 +48,15 @@ class InitFilter(NamedTuple):
 
         taps = np.pad(self.taps, (max(self.first_lag, 0), max(-self.last_lag, 0)))
         return oaconvolve(np.asarray(x, dtype=float), taps)[max(-self.first_lag, 0) :][: x.size]
+
+    def apply_to_row(self, x: Row) -> Row:
+        """Return the same for a record that may be too long for memory."""
+
+        def read(first: int, stop: int) -> np.ndarray:
+            low = max(first - max(self.last_lag, 0), 0)
+            return self.apply(x[low : stop + max(-self.first_lag, 0)])[first - low : stop - low]
+
+        return make_row(x.size, read, x)
 
 
 def exact_filter(

@@ -1,13 +1,16 @@
 """Looping a capture, so that a model can train for longer than the record lasts."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sdla_xr.ami.flows.stimulus import check_finite_input
+from sdla_xr.core import long_rows
 from sdla_xr.core.diagnostics import Choice, record_choices
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.long_rows import as_row, is_long, is_streamed
 from sdla_xr.core.sweep import PointResult, ResultLayout, ResultVariable, SweepInput, map_sweep
 from sdla_xr.core.time_axis import TimeAxis, time_axis
 
@@ -26,21 +29,27 @@ def loop_for_training(wave: xr.DataArray, symbols: int, samples_per_symbol: int)
         raise SdlaError(f"{cause}; give a longer waveform", code="waveform.too_short")
     longer = TimeAxis(axis.start - lead * axis.step, axis.step, lead + axis.size)
     layout = ResultLayout({"v": ResultVariable(("time",), units="V")}, {"time": longer.size})
+    inputs = [SweepInput("the waveform", wave, ("time",))]
     kernel = partial(_loop_record, axis, lead, _MATCHED_SYMBOLS * samples_per_symbol)
-    looped = map_sweep(kernel, [SweepInput("the waveform", wave, ("time",))], layout)["v"]
+    looped = map_sweep(kernel, inputs, layout, in_blocks=is_streamed(wave))["v"]
     message = f"AMI training: the waveform is looped for {symbols} symbols before it begins"
     choice = Choice("ami.looped", message, symbols=symbols)
     return record_choices(looped.assign_coords(longer.coords()), choice, after=wave)
 
 
-def _loop_record(axis: TimeAxis, lead: int, matched: int, x: np.ndarray) -> PointResult:
+def _loop_record(axis: TimeAxis, lead: int, matched: int, record: Any) -> PointResult:
     """Close the loop in the second half of the record, where it differs least from the start."""
     from scipy.signal import correlate
 
+    x = as_row(record)
     check_finite_input(axis, x)
-    x = x.astype(float, copy=False)
-    start, later = x[:matched], x[x.size // 2 :]
-    energy = np.concatenate([[0], np.cumsum(later**2)])
-    misfit = energy[matched:] - energy[:-matched] - 2 * correlate(later, start, "valid")
-    period = x.size // 2 + int(misfit.argmin())
-    return {"v": np.concatenate([np.resize(np.roll(x[:period], lead), lead), x])}
+    start, step = x[:matched].astype(float), long_rows.PIECE_LENGTH if is_long(x) else x.size
+    fits = []
+    for first in range(x.size // 2, x.size - matched + 1, step):
+        later = x[first : first + step + matched - 1].astype(float, copy=False)
+        energy = np.concatenate([[0], np.cumsum(later**2)])
+        misfit = energy[matched:] - energy[:-matched] - 2 * correlate(later, start, "valid")
+        fits.append((misfit.min(), first + int(misfit.argmin())))
+    period = min(fits)[1]
+    repeats = x[np.arange(-lead, 0) % period].astype(float)
+    return {"v": np.concatenate([repeats, record.astype(float)])}

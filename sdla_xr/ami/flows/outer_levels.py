@@ -7,8 +7,9 @@ The shares here are empirical: they suit NRZ and PAM4 with emphasis, slow edges 
 
 import numpy as np
 
+from sdla_xr.core.long_rows import Row, row_range
 from sdla_xr.dsp.noise import white_noise_rms
-from sdla_xr.dsp.subsample import subsample
+from sdla_xr.dsp.subsample import subsample_indices
 
 # Enough samples for a median to about 1 % of the noise, at a cost that no record length changes.
 _SAMPLE_COUNT, _NOISE_SAMPLE_COUNT = 2**14, 4096
@@ -27,12 +28,16 @@ _MIN_FLAT_SHARE = 0.02
 _START_QUANTILES, _SEARCH_STEPS = (0.05, 0.95), 3
 
 
-def estimate_outer_levels(x: np.ndarray, samples_per_symbol: int) -> tuple[float, float]:
+def estimate_outer_levels(x: Row, samples_per_symbol: int) -> tuple[float, float]:
     """Return the volts at which the lowest and the highest symbols settle; NaN if not finite."""
-    samples = subsample(x, _SAMPLE_COUNT).astype(float)
+    gap = max(samples_per_symbol // _FLAT_UI_DIVISOR, 1)
+    spread, inner = (subsample_indices(size, _SAMPLE_COUNT) for size in (x.size, x.size - 2 * gap))
+    # All at once, as each read of a long record is a pass over it.
+    samples, rest = np.split(x[np.r_[spread, inner, inner + gap, inner + 2 * gap]], [spread.size])
+    samples, (before, centre, after) = samples.astype(float), rest.reshape(3, -1)
     low, high = np.quantile(samples, _SWING_QUANTILES, method="nearest")
     if not low < high:  # nearly flat, as for a lone pulse
-        low, high = x.min(), x.max()
+        low, high = row_range(x)
         samples = np.array([low, high], dtype=float)
     if not np.isfinite(samples).all():
         return np.nan, np.nan
@@ -40,10 +45,6 @@ def estimate_outer_levels(x: np.ndarray, samples_per_symbol: int) -> tuple[float
     noise = _CLUSTER_SIGMAS * white_noise_rms(x[:_NOISE_SAMPLE_COUNT])
     radius = np.fmin(max(swing / _MIN_CLUSTER_DIVISOR, noise), swing / _MAX_CLUSTER_DIVISOR)
 
-    gap = max(samples_per_symbol // _FLAT_UI_DIVISOR, 1)
-    before, centre, after = (
-        subsample(x[k * gap : x.size - (2 - k) * gap], _SAMPLE_COUNT) for k in range(3)
-    )
     change = np.abs(np.stack([before, after]) - centre.astype(float)).max(axis=0)
     flat = centre[change <= _FLAT_TOLERANCE * radius]
     if min(np.sum(flat < middle), np.sum(flat > middle)) > _MIN_FLAT_SHARE * centre.size:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from sdla_xr.core.diagnostics import Choice, record_choices, warn
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.long_rows import Row, make_row, map_rows, pieces
 from sdla_xr.core.schema import as_waveform
 from sdla_xr.core.time_axis import TimeAxis, time_axis
 from sdla_xr.core.units import si
@@ -126,7 +127,7 @@ def _default_samples_per_symbol(axis: TimeAxis, bit_time: float) -> int:
     return max(DEFAULT_SAMPLES_PER_SYMBOL, min(next_power_of_two, _MAX_RESAMPLED_SAMPLES))
 
 
-def scale_to_stimulus(x: np.ndarray, low: float, high: float) -> tuple[np.ndarray, Choice]:
+def scale_to_stimulus(x: Row, low: float, high: float) -> tuple[Row, Choice]:
     """Return a record with its outer levels `low` and `high` moved to -0.5 and 0.5 V."""
     if low == high:
         cause = "a Tx model needs a signal to send, and this waveform is flat"
@@ -139,7 +140,7 @@ def scale_to_stimulus(x: np.ndarray, low: float, high: float) -> tuple[np.ndarra
         "scaled to -0.5 and 0.5 V; its edges and its jitter are kept"
     )
     choice = Choice("ami.stimulus_levels", message, low=low, high=high)
-    return (x - (low + high) / 2) / (high - low), choice
+    return map_rows(lambda part: (part - (low + high) / 2) / (high - low), x), choice
 
 
 def first_non_finite(x: np.ndarray) -> int | None:
@@ -150,11 +151,22 @@ def first_non_finite(x: np.ndarray) -> int | None:
     return None if finite.all() else int(finite.argmin())
 
 
-def check_finite_input(axis: TimeAxis, x: np.ndarray, start: int = 0) -> None:
+def check_finite_input(axis: TimeAxis, x: Row, start: int = 0) -> None:
     """Refuse NaN or infinity in `x`, the part of a record on `axis` that begins at `start`."""
-    if (index := first_non_finite(x)) is not None:
-        time = si(axis.start + (start + index) * axis.step, "s")
-        raise SdlaError(
-            f"the waveform is not a number at {time}; select a part without gaps",
-            code="waveform.not_finite",
-        )
+    for first, part in pieces(x):
+        if (index := first_non_finite(part)) is not None:
+            time = si(axis.start + (start + first + index) * axis.step, "s")
+            raise SdlaError(
+                f"the waveform is not a number at {time}; select a part without gaps",
+                code="waveform.not_finite",
+            )
+
+
+def checked_input(axis: TimeAxis, x: Row) -> Row:
+    """Return `x` after that check. A long record is checked as it is read."""
+
+    def read(first: int, stop: int) -> np.ndarray:
+        check_finite_input(axis, part := x[first:stop], first)
+        return part
+
+    return make_row(x.size, read, x)

@@ -15,6 +15,7 @@ from sdla_xr.ami.flows.reserved_parameters import MIN_RESULT_SYMBOLS
 from sdla_xr.ami.flows.time_domain import ModelRun, run_time_domain
 from sdla_xr.core.diagnostics import Choice
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.long_rows import Row, as_result, as_row
 from sdla_xr.core.sweep import (
     PointResult,
     ResultLayout,
@@ -93,7 +94,8 @@ class _CommonShape:
 
     def tabulate(self, rows: list[dict[str, float]]) -> np.ndarray:
         """Return a column for each output name so far, with NaN where a row lacks it."""
-        values = [[row.get(name, np.nan) for name in self.output_names] for row in rows]
+        missing = dict.fromkeys(self.output_names, np.nan)
+        values = [list((missing | row).values())[: len(missing)] for row in rows]
         return np.array(values, dtype=float).reshape(len(rows), len(self.output_names))
 
     def choices(self) -> list[Choice]:
@@ -129,9 +131,10 @@ def run_sweep(
     parameters = [_sweep_input(f"the parameter {name}", v) for name, v in swept.items()]
     inputs = [*records, *columns, *parameters]
     is_lazy = any(one.array.chunks for one in inputs) and broadcast_inputs(inputs)[0].size > 1
+    is_lazy &= not config.streams
     shape = _CommonShape()
 
-    def run_model(samples: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> ModelRun:
+    def run_model(samples: Sequence[Row], others: Sequence[np.ndarray]) -> ModelRun:
         values = others[len(columns) :]
         point = {name: value.item() for name, value in zip(swept, values, strict=True)}
         return _run_at_point(config, samples, np.stack(others[: len(columns)]), overrides, point)
@@ -141,7 +144,8 @@ def run_sweep(
         return {}
 
     def run_point(*arguments: np.ndarray) -> PointResult:
-        run = run_model(arguments[: len(records)], arguments[len(records) :])
+        others = [np.asarray(one) for one in arguments[len(records) :]]
+        run = run_model([as_row(one) for one in arguments[: len(records)]], others)
         if is_lazy:
             _check_fits(config, run, shape)
         else:
@@ -163,7 +167,8 @@ def run_sweep(
         )
         sizes["parameter"], sizes["lag"] = len(shape.output_names), shape.impulse_rows
         sizes["_tick"] = config.max_clock_times
-    result = map_sweep(run_point, inputs, ResultLayout(_variables(config), sizes))
+    layout = ResultLayout(_variables(config), sizes)
+    result = map_sweep(run_point, inputs, layout, in_blocks=config.streams)
     result = _label_result(config, result, wave, shape)
     result = result.isel(time=slice(config.axis.size - shape.invalid_end))
     for_decisions = ["_instants", "_slicer_settings", "_start_up", "_shifts", "_sensitivity"]
@@ -201,7 +206,7 @@ def _sweep_input(name: str, array: xr.DataArray, *core: str) -> SweepInput:
 
 def _run_at_point(
     config: AmiRunConfiguration,
-    samples: Sequence[np.ndarray],
+    samples: Sequence[Row],
     responses: np.ndarray,
     overrides: Mapping[str, Any],
     point: Mapping[str, Any],
@@ -267,7 +272,7 @@ def _point_result(config: AmiRunConfiguration, run: ModelRun, shape: _CommonShap
             result["_start_up"] = start_up_samples(
                 init.impulse_in, init.impulse_out, config.samples_per_symbol
             )
-    return result
+    return {name: as_result(value) for name, value in result.items()}
 
 
 def _label_result(

@@ -2,14 +2,14 @@
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from sdla_xr.ami.budgets import Budgets, draw_jitter, draw_noise, read_budgets, warn_of_unreturned
+from sdla_xr.ami.budgets import Budgets, draw_jitter, noise_source, read_budgets, warn_of_unreturned
 from sdla_xr.ami.flows.channel import ChannelInput
 from sdla_xr.ami.flows.configuration import AmiRunConfiguration
 from sdla_xr.ami.flows.edges import move_edges, symbol_boundaries
@@ -30,14 +30,16 @@ from sdla_xr.ami.flows.reserved_parameters import (
     resolve_choice,
     resolve_exists,
 )
-from sdla_xr.ami.flows.stimulus import check_finite_input, scale_to_stimulus
+from sdla_xr.ami.flows.stimulus import check_finite_input, checked_input, scale_to_stimulus
 from sdla_xr.ami.parameter import AmiParameter
 from sdla_xr.ami.parameters_in import format_parameters_in
 from sdla_xr.core.diagnostics import Choice
+from sdla_xr.core.long_rows import Row, is_long, join_parts, map_rows, pieces
+from sdla_xr.core.spill import SpillArray
 from sdla_xr.core.units import si
 
-# The doubles in a 4 kB page, and about as many as can be paged in while the child starts.
-_PAGE_SAMPLES, _MAX_SAMPLES_PAGED_EARLY = 512, 2**25
+# The doubles in a 4 kB page, and about as many as can be paged in within a millisecond.
+_PAGE_SAMPLES, _SAMPLES_PAGED_AT_ONCE = 512, 2**20
 
 
 @dataclass
@@ -51,10 +53,10 @@ class ModelRun:
     values: dict[str, Any]
     init: InitResult
     getwave: GetWaveResult | None = None
-    v: np.ndarray | None = None
-    stimulus: np.ndarray | None = None
+    v: Row | None = None
+    stimulus: Row | None = None
     budgets: Budgets = field(default_factory=Budgets)
-    clock_shifts: np.ndarray = field(default_factory=lambda: np.empty(0))
+    clock_shifts: Row = field(default_factory=lambda: np.empty(0))
     # The samples that the filters so far take to settle.
     unsettled: int = 0
     invalid_start: int = 0
@@ -73,10 +75,10 @@ class ModelRun:
 
 def run_time_domain(
     config: AmiRunConfiguration,
-    x: np.ndarray | None,
+    x: Row | None,
     responses: np.ndarray,
     overrides: Mapping[str, Any],
-    added: np.ndarray | None = None,
+    added: Row | None = None,
 ) -> ModelRun:
     """Run a new instance of the model on the record `x`.
 
@@ -94,9 +96,9 @@ def run_time_domain(
         )
         values |= measured_values
     parameters_in = format_parameters_in(config.model, values)
-    buffer = np.empty(config.padded_size if x is not None and config.calls_getwave else 0)
+    buffer = np.empty(x.size if isinstance(x, np.ndarray) and config.calls_getwave else 0)
 
-    page_in, matrix = partial(_page_in, buffer), responses[: 1 + config.aggressor_count]
+    page_in, matrix = _page_in(buffer), responses[: 1 + config.aggressor_count]
     with initialize_model(config, matrix, parameters_in, page_in) as (instance, init):
         run = _start_run(config, values, init, choices)
         if x is not None and config.is_tx and run.budgets.jitter:
@@ -104,7 +106,8 @@ def run_time_domain(
         run.v = run.stimulus = x
         _apply_filters(config, run, channel)
         if config.calls_getwave and run.v is not None:
-            _take_getwave_output(config, run, run.v, run_getwave(config, instance, run.v, buffer))
+            out = SpillArray(float) if is_long(run.v) else buffer
+            _take_getwave_output(config, run, run.v, run_getwave(config, instance, run.v, out))
         instance.close()
         run.printed = instance.process.read_printed()
     if config.budget_names and not config.is_tx and run.v is not None:
@@ -159,7 +162,7 @@ def _apply_filters(
         equalizer, choice = extract_filter(config, run.init)
         run.choices.append(choice)
         run.exclude_filter_ends(equalizer)
-        run.v = None if run.v is None else equalizer.apply(run.v)
+        run.v = None if run.v is None else equalizer.apply_to_row(run.v)
 
 
 def _random_numbers(config: AmiRunConfiguration) -> np.random.Generator:
@@ -168,29 +171,30 @@ def _random_numbers(config: AmiRunConfiguration) -> np.random.Generator:
     return np.random.default_rng([config.options.seed, zlib.crc32(name.encode())])
 
 
-def _add_tx_jitter(config: AmiRunConfiguration, budgets: Budgets, x: np.ndarray) -> np.ndarray:
+def _add_tx_jitter(config: AmiRunConfiguration, budgets: Budgets, x: Row) -> Row:
     """Move the edges of the stimulus (p. 235)."""
-    check_finite_input(config.axis, x)
-    x = x.astype(float, copy=False)
-    boundaries = symbol_boundaries(x, config.samples_per_symbol)
-    # The boundary nearest to the first sample has the clock index 0.
-    first = int(np.abs(boundaries).argmin())
+    boundaries = symbol_boundaries(checked_input(config.axis, x), config.samples_per_symbol)
+    # The boundary nearest to the first sample has the clock index 0. They begin 2 UI before it.
+    first = int(np.abs(boundaries[:4]).argmin())
     count, rng = boundaries.size - first, _random_numbers(config)
-    shifts = np.pad(draw_jitter(budgets.jitter, count, config.bit_time, rng), (first, 0))
-    return move_edges(x, boundaries, shifts / config.axis.step)
+    shifts = chain([np.zeros(first)], draw_jitter(budgets.jitter, count, config.bit_time, rng))
+    in_samples = (part / config.axis.step for part in shifts)
+    return move_edges(x, boundaries, join_parts(in_samples, is_long(x)))
 
 
-def _add_rx_budgets(config: AmiRunConfiguration, run: ModelRun, v: np.ndarray) -> None:
+def _add_rx_budgets(config: AmiRunConfiguration, run: ModelRun, v: Row) -> None:
     """Add the noise to the output, and draw the jitter of the sampling instants (pp. 240-249)."""
     budgets = read_budgets(config.model, "rx", run.values, _last_outputs(run), config.bit_time)
     jitter_rng, noise_rng = _random_numbers(config).spawn(2)
     if budgets.noise or budgets.uniform_noise:
-        run.v = v + draw_noise(budgets, v.size, config.samples_per_symbol, noise_rng)
+        draw = noise_source(budgets, config.samples_per_symbol, noise_rng)
+        run.v = join_parts((part + draw(part.size) for _, part in pieces(v)), is_long(v))
     has_clock_times = run.getwave is not None and run.getwave.sampling_instants.size > 1
     terms = budgets.jitter
     if not (has_clock_times and config.uses_model_clock):
         terms += budgets.clock_jitter
-    run.clock_shifts = draw_jitter(terms, config.shift_count, config.bit_time, jitter_rng)
+    shifts = draw_jitter(terms, config.shift_count, config.bit_time, jitter_rng)
+    run.clock_shifts = join_parts(shifts, is_long(v))
 
 
 def _choices_for_any_record(config: AmiRunConfiguration) -> list[Choice]:
@@ -208,23 +212,25 @@ def _dc_offset_parameter(config: AmiRunConfiguration) -> AmiParameter | None:
     return parameter if parameter and parameter.is_input else None
 
 
-def _page_in(buffer: np.ndarray) -> None:
+def _page_in(buffer: np.ndarray) -> Iterator[None]:
     """Touch each page of a new array, so that the later copy into it need not wait for memory."""
-    buffer[:_MAX_SAMPLES_PAGED_EARLY:_PAGE_SAMPLES] = 0
+    for first in range(0, buffer.size, _SAMPLES_PAGED_AT_ONCE):
+        buffer[first : first + _SAMPLES_PAGED_AT_ONCE : _PAGE_SAMPLES] = 0
+        yield
 
 
 def _prepare_input(
     config: AmiRunConfiguration,
-    x: np.ndarray,
+    x: Row,
     values: Mapping[str, Any],
     overrides: Mapping[str, Any],
-) -> tuple[np.ndarray, dict[str, float], list[Choice]]:
+) -> tuple[Row, dict[str, float], list[Choice]]:
     """Scale a Tx model's stimulus, or take DC_Offset off an Rx model's input.
 
     Return the record, the value of DC_Offset if it was measured, and the choices made.
     """
     if config.applies_init:  # otherwise each part is checked on its way to AMI_GetWave
-        check_finite_input(config.axis, x)
+        x = checked_input(config.axis, x)
     if config.rescales_input:
         x, choice = scale_to_stimulus(x, *_outer_levels(config, x))
         return x, {}, [choice]
@@ -237,10 +243,11 @@ def _prepare_input(
         offset = (low + high) / 2
         measured = {parameter.name: offset}
     message = f"AMI DC_Offset: {si(offset, 'V')}, taken off the waveform"
-    return x - offset, measured, [Choice("ami.dc_offset", message, offset=offset)]
+    x = map_rows(lambda part: part - offset, x)
+    return x, measured, [Choice("ami.dc_offset", message, offset=offset)]
 
 
-def _outer_levels(config: AmiRunConfiguration, x: np.ndarray) -> tuple[float, float]:
+def _outer_levels(config: AmiRunConfiguration, x: Row) -> tuple[float, float]:
     low, high = estimate_outer_levels(x, config.samples_per_symbol)
     if not math.isfinite(high - low):
         check_finite_input(config.axis, x)  # raises the error that says where
@@ -248,7 +255,7 @@ def _outer_levels(config: AmiRunConfiguration, x: np.ndarray) -> tuple[float, fl
 
 
 def _take_getwave_output(
-    config: AmiRunConfiguration, run: ModelRun, x: np.ndarray, getwave: GetWaveResult
+    config: AmiRunConfiguration, run: ModelRun, x: Row, getwave: GetWaveResult
 ) -> None:
     """Add AMI_GetWave's output for `x` to `run`. Unless the user set the flow, check it."""
     run.getwave, run.v = getwave, getwave.wave
@@ -271,4 +278,4 @@ def _take_getwave_output(
         "equalizer alone is applied in its place; flow='getwave' keeps its output"
     )
     run.choices.append(Choice("ami.getwave_replaced", message))
-    run.v = equalizer.apply(x)
+    run.v = equalizer.apply_to_row(x)

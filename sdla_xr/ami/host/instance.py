@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from sdla_xr.ami.host.process import ChildReply, ModelProcess
 from sdla_xr.ami.host.shared_memory import SLOT_COUNT, SharedMemoryLayout
 from sdla_xr.core.diagnostics import warn
 from sdla_xr.core.errors import SdlaError
+from sdla_xr.core.long_rows import Row
 from sdla_xr.io.files import file_error
 
 # Seconds. The user's timeout is meant for the model, and may be too short to start Python.
@@ -40,6 +42,31 @@ class GetWaveReply(NamedTuple):
     parameters_out: list[str]
 
 
+# At most one process that has not loaded its library yet, with the stack that ends it.
+_early: ContextVar[list[tuple[ModelProcess, ExitStack]] | None] = ContextVar("early", default=None)
+
+
+@contextmanager
+def start_process_early(library: Path, folder: Path) -> Iterator[None]:
+    """Start Python for the first instance inside, while this process prepares that one's input."""
+    waiting: list[tuple[ModelProcess, ExitStack]] = []
+    with ExitStack() as outer, ExitStack() as stack:
+        outer.callback(_early.reset, _early.set(waiting))
+        with suppress(OSError):  # `start_instance` tries again, and reports it
+            waiting.append((ModelProcess(stack, library, folder), stack))
+        yield
+
+
+def _take_early(stack: ExitStack, library: Path, folder: Path) -> ModelProcess | None:
+    waiting = _early.get()
+    with suppress(IndexError):
+        if waiting and (waiting[0][0].library, waiting[0][0].folder) == (library, folder):
+            process, own_stack = waiting.pop()
+            stack.enter_context(own_stack.pop_all())
+            return process
+    return None
+
+
 @contextmanager
 def start_instance(
     library: Path, folder: Path, layout: SharedMemoryLayout, timeout: float
@@ -47,7 +74,8 @@ def start_instance(
     """Begin to load `library` in a new process that works in `folder`; end it afterwards."""
     with ExitStack() as stack:
         try:
-            process = ModelProcess(stack, library, folder, layout.size)
+            process = _take_early(stack, library, folder) or ModelProcess(stack, library, folder)
+            process.share_memory(layout.size)
         except OSError as error:
             cause = f"cannot start a process for the model: {error}"
             raise file_error(library, cause, code="ami.load_failed") from None
@@ -113,7 +141,7 @@ class ModelInstance:
         return InitReply(impulse_matrix.copy(), parameters_out, message)
 
     def getwave(
-        self, wave: np.ndarray, size: int, check_input: Callable[[np.ndarray, int], None]
+        self, wave: Row, size: int, check_input: Callable[[np.ndarray, int], None]
     ) -> Iterator[GetWaveReply]:
         """Call AMI_GetWave on `size` samples: `wave`, and then its last sample repeated.
 
@@ -126,7 +154,9 @@ class ModelInstance:
         def submit(start: int) -> None:
             slot, samples, clock_times = self._slot_at(start, size)
             part = wave[start : start + samples.size]
-            samples[: part.size], samples[part.size :] = part, wave[-1]
+            samples[: part.size] = part
+            if part.size < samples.size:
+                samples[part.size :] = wave[-1]
             check_input(samples, start)
             clock_times[:] = -1  # not every model ends its list
             self.process.send(

@@ -50,8 +50,10 @@ class ModelProcess:
     Closing `stack` kills the process and deletes its files.
     """
 
-    def __init__(self, stack: ExitStack, library: Path, folder: Path, memory_size: int) -> None:
-        self.library = library
+    memory: np.ndarray
+
+    def __init__(self, stack: ExitStack, library: Path, folder: Path) -> None:
+        self.library, self.folder = library, folder
         self.pending_replies = 1  # the child first reports that Python has started
         scratch = tempfile.TemporaryDirectory(prefix="sdla-xr-ami-", ignore_cleanup_errors=True)
         self.memory_file = Path(stack.enter_context(scratch), "memory")
@@ -62,11 +64,20 @@ class ModelProcess:
         stack.callback(self._kill)
         self._replies: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=self._read_replies, daemon=True).start()
+        self.move_to_another_core()
+
+    def share_memory(self, size: int) -> None:
+        """Create `memory`, with `size` doubles."""
         with self.memory_file.open("w+b") as file:
             # Real zeros: in a sparse file, a full disk would come as a signal that kills Python.
-            file.write(bytes(np.dtype(float).itemsize * memory_size))
+            file.write(bytes(np.dtype(float).itemsize * size))
             file.flush()
-            self.memory: np.ndarray = np.frombuffer(mmap.mmap(file.fileno(), 0))
+            self.memory = np.frombuffer(mmap.mmap(file.fileno(), 0))
+
+    @property
+    def has_reply(self) -> bool:
+        """Whether `receive` would not have to wait."""
+        return not self._replies.empty()
 
     def _read_replies(self) -> None:
         assert self._process.stdout
