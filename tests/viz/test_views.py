@@ -186,6 +186,15 @@ def test_a_change_runs_only_the_stages_that_it_affects(monkeypatch):
         )
 
 
+def test_an_eye_that_has_left_the_screen_is_not_measured(monkeypatch):
+    points = {"near": "line.in", "far": "rx.in"}
+    board = sdla_xr.dashboard(Link(source=SOURCE, embed=[LINE], test_points=points, measure={}))
+    ask(board, "Eyes")
+    change(board, "passband", 20, "Filters")
+    monkeypatch.setattr(stages, "measure_point", lambda *_: pytest.fail("an eye was measured"))
+    assert "error" not in change(board, "passband", 15, "Filters")
+
+
 def test_swapping_networks_from_python_runs_the_link_again():
     f = np.linspace(0, 40e9, 201)
     pads = [sdla_xr.make_network(f, g * np.ones((201, 1, 1)) * (1 - np.eye(2))) for g in (1, 0.5)]

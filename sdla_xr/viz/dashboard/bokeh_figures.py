@@ -32,6 +32,7 @@ def _empty_figure(log_x: bool, log_y: bool) -> dict[str, Any]:
         ],
         outline_line_color="#d5dbe3",
         min_border=6,
+        min_border_top=9,
         min_border_right=14,
         lod_threshold=None,
     )

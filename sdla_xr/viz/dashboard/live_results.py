@@ -1,7 +1,9 @@
 """The results of a link that is being changed: each part is computed when it is first shown."""
 
+import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,38 +69,62 @@ class LiveLinkResults(DashboardResults):
     ) -> None:
         super().__init__(front_end)
         self.link, self.tables = link, stages.plain_tables(link)
-        self._by_point: dict[str, _TestPointMeasurement] = {}
         self.measured_points = []
+        self._by_point: dict[str, _TestPointMeasurement] = {}
+        self._shown: set[str] = set()  # the test points whose measurements were asked for
+        self._receiver_run: _ReceiverRun | None = None
         tables = stages.validated_tables(link)
         reusable = previous if previous and previous.tree is front_end else None
-        self._receiver_run: _ReceiverRun | None = None
-        if tables.receiver and self.v is not None:
-            same = reusable and same_tables(
-                *(r.link.tables.get("receiver") for r in (self, reusable))
-            )
-            self._receiver_run = (
-                same and reusable and reusable._receiver_run
-            ) or self._run_receiver()
-            self.receiver, self.receiver_failure, warnings = self._receiver_run
-            self._add_diagnostics(warnings, [] if self.receiver is None else [self.receiver])
+        kept = self._unchanged(reusable) if reusable else {}
+        # The eyes that were on screen will be wanted again, so they need not wait for the receiver.
+        expected = {*tables.limits_by_point, *(previous._shown if previous else ())} - kept.keys()
+        ready = self._run_side_by_side([p for p in tables.measured_points if p in expected])
         self.measured_points = [p for p in tables.measured_points if p in self.all_points]
         self.points_with_limits = [p for p in tables.limits_by_point if p in self.measured_points]
-        if reusable:
-            self._reuse(reusable)
+        for point in self.measured_points:
+            if measurement := kept.get(point) or ready.get(point):
+                self._store(point, measurement)
         self.measure(self.points_with_limits)  # every view shows the verdict
         if previous and previous.has_figures("bursts") and not self.has_figures("bursts"):
             self.measure(self.measured_points)  # or the Bursts view would close
+        self._shown = set()
 
-    def _reuse(self, previous: "LiveLinkResults") -> None:
-        """Take over the charts and measurements of the test points that have not changed."""
-        changed = set() if self._receiver_run is previous._receiver_run else {EQUALIZED}
-        for point, measurement in previous._by_point.items():
-            settings = (_measuring_settings(link, point) for link in (self.link, previous.link))
-            if point not in changed and point in self.measured_points and same_tables(*settings):
-                self._store(point, measurement)
-            else:
-                changed.add(point)
+    def _unchanged(self, previous: "LiveLinkResults") -> dict[str, _TestPointMeasurement]:
+        """Take over the receiver and charts that have not changed, and return such measurements."""
+        links = self.link, previous.link
+        if same_tables(*(link.tables.get("receiver") for link in links)):
+            self._receiver_run = previous._receiver_run
+        kept = {
+            point: measurement
+            for point, measurement in previous._by_point.items()
+            if point in stages.validated_tables(self.link).measured_points
+            and (point != EQUALIZED or self._receiver_run)
+            and same_tables(*(_measuring_settings(link, point) for link in links))
+        }
+        changed = {EQUALIZED, *previous._by_point} - kept.keys()
         self._cache = {key: v for key, v in previous._cache.items() if changed.isdisjoint(key)}
+        return kept
+
+    def _run_side_by_side(self, points: list[str]) -> dict[str, _TestPointMeasurement]:
+        """Run any receiver, and meanwhile measure those of the test points that do not need it."""
+        tables = stages.validated_tables(self.link)
+
+        def receive() -> dict[str, _TestPointMeasurement]:
+            self._receiver_run = self._receiver_run or self._run_receiver()
+            self.receiver, self.receiver_failure, warnings = self._receiver_run
+            self._add_diagnostics(warnings, [] if self.receiver is None else [self.receiver])
+            return measure(EQUALIZED) if EQUALIZED in points and self.receiver is not None else {}
+
+        def measure(point: str) -> dict[str, _TestPointMeasurement]:
+            return {point: self._measure_point(point)}
+
+        has_receiver = tables.receiver is not None and self.v is not None
+        jobs: list[Callable[[], dict[str, _TestPointMeasurement]]] = [receive] * has_receiver
+        # Without a stated rate, the test points take the one that the receiver finds.
+        stated = known_signalling(tables.source, tables.measure, tables.receiver)
+        if "symbol_rate" in stated or not has_receiver:
+            jobs += [partial(measure, point) for point in points if point in self.points]
+        return {p: one for done in map_in_threads(operator.call, jobs) for p, one in done.items()}
 
     def has_figures(self, key: str) -> bool:
         """Return whether the link asks for these figures, or a test point so far has them."""
@@ -140,6 +166,7 @@ class LiveLinkResults(DashboardResults):
 
     def measure(self, points: Sequence[str]) -> None:
         """Measure those of the test points that are not yet measured, side by side."""
+        self._shown.update(points)
         missing = [point for point in points if point not in self._by_point]
         for point, one in zip(missing, map_in_threads(self._measure_point, missing), strict=True):
             self._store(point, one)
