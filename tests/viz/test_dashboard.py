@@ -14,43 +14,16 @@ import xarray as xr
 import sdla_xr
 from sdla_xr import Link
 from sdla_xr.link import measurements
-from sdla_xr.viz.dashboard.cards import ViewRequest
 from sdla_xr.viz.dashboard.controls import control_values, table_after_change
 from sdla_xr.viz.dashboard.serialize import ViewSerializer
-from sdla_xr.viz.dashboard.views import available_views
 from tests.expect import raises, warns
 from tests.viz.conftest import DATASETS
-
-SOURCE = {"symbol_rate": 10e9, "sample_interval": 12.5e-12, "symbols": 2500, "noise": 2e-3}
-LINE = {"name": "line", "model": "line", "impedance": 60, "delay": 2e-10}
-
-
-def ask(board, view=None, action=None, **selections):
-    answer = board._session.answer({"view": view, "selections": selections, "action": action})
-    assert action or "error" not in answer
-    return answer
-
-
-def change(board, key, value, view="Measurements"):
-    return ask(board, view, {"do": "change", "key": key, "value": value})
-
-
-def cards(board, view, **selections):
-    results = board._session.results
-    return [
-        c
-        for row in available_views(results)[view](results, ViewRequest(selections))
-        for c in row.cards
-    ]
+from tests.viz.links import LINE, SOURCE, ask, cards, change, every_view
 
 
 def paths(board):
     rows = ask(board)["frame"]["diagram"]
     return {row["title"]: " ".join(item["name"] for item in row["items"]) for row in rows}
-
-
-def every_view(board):
-    return {view: ask(board, view)["rows"] for view in ask(board)["frame"]["views"]}
 
 
 def test_a_link_shows_what_its_run_gives(demo_link, demo):

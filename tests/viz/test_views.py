@@ -124,7 +124,7 @@ def test_a_link_with_no_waveform_can_be_changed_and_saved(view, table, tmp_path)
     board = sdla_xr.dashboard(tmp_path / "link.toml")
     first = ask(board, view)
     assert [row["title"] for row in first["frame"]["diagram"]] == ["Simulated"]
-    ask(board, action={"do": "keep_reference"})
+    board._session.answer({"action": {"do": "keep_reference"}}, trusted=True)
     changed = change(board, "embed:1", True, view)
     assert changed["rows"] != first["rows"]
     assert changed["rows"] == ask(sdla_xr.dashboard(board.link.run()), view)["rows"]
@@ -176,7 +176,7 @@ def test_a_change_runs_only_the_stages_that_it_affects(monkeypatch):
         ({"rx": {"impedance": 70}}, {"filters", "receiver", "near", "far", "equalized"}),
     ):
         calls.clear()
-        board._session.editor.show(board.link.replace(**tables))
+        board._session.editor.draft.commit(board.link.replace(**tables).tables)
         shown = ask(board, "Overview")
         assert sorted(calls) == sorted(expected)
         fresh = ask(sdla_xr.dashboard(board.link), "Overview")
@@ -200,7 +200,8 @@ def test_swapping_networks_from_python_runs_the_link_again():
     pads = [sdla_xr.make_network(f, g * np.ones((201, 1, 1)) * (1 - np.eye(2))) for g in (1, 0.5)]
     board = sdla_xr.dashboard(Link(source=SOURCE, embed=pads, test_points={"mid": "embed2.in"}))
     before = cards(board, "Waveforms")[0].traces[0].y.max()
-    board._session.editor.show(board.link.replace(embed=pads[::-1]))
+    board._session.editor.draft.commit(board.link.replace(embed=pads[::-1]).tables)
+    ask(board)
     assert cards(board, "Waveforms")[0].traces[0].y.max() == pytest.approx(before / 2, rel=0.02)
 
 
