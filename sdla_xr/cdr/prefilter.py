@@ -30,6 +30,9 @@ _LOW_PASS_SPAN = 5
 # Cut-off frequencies, as shares of the symbol rate. Data have little power above, but noise has.
 _WHITENING_CUTOFF, _FFE_CUTOFF = 0.9, 0.75
 
+# A copy's level is read from so many first samples of the record, which its first segment holds.
+LEVEL_SAMPLES = 2**20
+
 # The linear predictor has taps half a UI apart, and so looks back 6 UI.
 _PREDICTOR_ORDER = 12
 # With fewer samples for each tap, the predictor would fit the noise.
@@ -70,6 +73,7 @@ class Prefilter:
         # The position in the input that the first output stands for.
         main_tap = (_LOW_PASS_SPAN / 2 - lags.min()) * taps_per_ui
         self.origin = (self.taps.size - 0.5 - main_tap) * self.decimation - 0.5
+        self._level: float | None = None
 
     def for_block_sums(self, factor: int) -> "Prefilter":
         """Return the same filter for a record that is already decimated by `factor`."""
@@ -87,6 +91,21 @@ class Prefilter:
 
         run_in_threads(work, y.size, cost=taps.size / _TAPS_PER_PASS)
         return y
+
+    def find_record_edges(self, x: np.ndarray) -> np.ndarray:
+        """Return the positions of all edges of a record, or of one of its segments.
+
+        The first call fixes the level that they cross. In a long run the copy stays near that
+        level, so segments with levels of their own would not find the same edges.
+        """
+        y = self.apply(x)
+        if y.size < MIN_EDGES:
+            return np.empty(0)
+        offset = float(x[0]) * self.decimation * self.taps.sum()  # the copy is that of x - x[0]
+        if self._level is None:
+            self._level = middle_and_swing(y[: LEVEL_SAMPLES // self.decimation])[0] + offset
+        crossings = find_crossings(y, self._level - offset, "fast_cubic")
+        return self.to_input_positions(crossings.positions)
 
     def to_input_positions(self, positions: np.ndarray) -> np.ndarray:
         """Turn positions in the copy into positions in the input, in place."""

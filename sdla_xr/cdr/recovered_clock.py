@@ -43,6 +43,8 @@ class RecoveredClock(NamedTuple):
         If the data come in bursts, `centres` skip the idle time, and this says where.
     prefilter : Prefilter or None
         The filter behind which the edges were counted, for the record's later segments.
+    eye_offset : float
+        The samples by which prefiltered edges were moved to the record's own eye.
     """
 
     centres: np.ndarray
@@ -58,6 +60,7 @@ class RecoveredClock(NamedTuple):
     tracking_centres: np.ndarray | None = None
     bursts: BurstLayout | None = None
     prefilter: "Prefilter | None" = None
+    eye_offset: float = 0.0
 
     @property
     def span(self) -> tuple[float, float]:

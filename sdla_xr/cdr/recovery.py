@@ -67,8 +67,8 @@ def recover_record_clock(
         Take the edges of an oversampled record from a copy with 4 to 8 samples a symbol. That is
         faster, and good enough for the clock, but not for measuring the edges.
     like : RecoveredClock, optional
-        The clock of the segment before this one. Its `ui` and prefilter are used with no search.
-        Prefiltered edges are then not moved to the eye's centre: `segments.join_clocks` does that.
+        The clock of the segment before this one. Its `ui`, prefilter and `eye_offset` are used with
+        no search.
 
     Returns
     -------
@@ -107,12 +107,17 @@ def recover_record_clock(
     stated_ui = None if symbol_rate is None else 1 / (symbol_rate * axis.step)
     clock = fit_clock(positions, symbols, count, settings, axis.step, stated_ui)
     clock = clock._replace(pre_equalized=edges.pre_equalized, prefilter=prefilter)
-    if edges.pre_equalized and not like:  # the prefilter has moved the edges
+    if edges.pre_equalized:  # the prefilter has moved the edges
         centres = clock.centres
-        offset = eye_centre_offset(x, centres, clock.ui, levels)
+        is_known = like and prefilter is not None and prefilter is like.prefilter
+        offset = (
+            like.eye_offset
+            if like and is_known
+            else eye_centre_offset(x, centres, clock.ui, levels)
+        )
         centres += offset  # in place, as the arrays are long
         positions += offset
-        clock = clock._replace(centres=centres, edges=positions)
+        clock = clock._replace(centres=centres, edges=positions, eye_offset=offset)
 
     drift = drift_warning(clock, axis, settings)
     unusual = loop_settings_warning(settings, 1 / (ui * axis.step), axis.size * axis.step)

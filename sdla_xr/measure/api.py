@@ -44,7 +44,10 @@ _FROM_EYE = {
     **{name: name for name in ("mean_levels", "amplitude", "rlm", "rise_time", "fall_time")},
     **{name: name for name in ("mask_hits", "mask_margin")},
 }
-_FROM_SETUP_HOLD = {"setup": "setup", "hold": "hold", "reason": "setup_hold_reason"}
+_FROM_SETUP_HOLD = {
+    "reason": "setup_hold_reason",
+    **{name: name for name in ("setup", "hold", "setups", "holds", "strobe_time")},
+}
 _FROM_BURSTS = {name: f"burst_{name}" for name in ("start", "stop", "direction")}
 _FROM_ERRORS = {
     "reason": "pattern_reason",

@@ -17,11 +17,11 @@ class BurstCounts(NamedTuple):
     self_clocked_bursts: int = 0
 
     @classmethod
-    def from_layout(cls, layout: BurstLayout | None) -> Self:
+    def from_layout(cls, layout: BurstLayout | None, skips_first: bool = False) -> Self:
         """Count the bursts of one chunk; continuous data have none."""
         if layout is None:
             return cls()
-        directions = layout.directions[layout.firsts]
+        directions = layout.directions[layout.firsts[int(skips_first) :]]
         reads, writes = (int(np.sum(directions == kind)) for kind in (READ, WRITE))
         return cls(directions.size, reads, writes, directions.size * (layout.clock_parameters > 0))
 

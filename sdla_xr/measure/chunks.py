@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdla_xr.core.sweep import Point, map_points, object_array
+from sdla_xr.core.time_axis import TimeAxis
 
 # 16 MB of samples: long enough that the overlap and dask's overhead cost little.
 CHUNK_SAMPLES = 2**21
+# A lazy record of more samples than this may not fit in memory with all that is made of it.
+MAX_HELD_SAMPLES = 2**24
 # A chunk is at least this many overlaps long, so overlaps add about half to the work at most.
 MIN_OVERLAPS_PER_CHUNK = 4
 # In samples. Chunks meet between samples, since an ideal clock often lies exactly on one or midway,
@@ -38,6 +41,10 @@ class SampleChunk(NamedTuple):
     # The chunk measures the symbols from `start` up to `stop`. The rest overlaps its neighbours.
     start: float
     stop: float
+    # The time axis of a clock waveform, if `external_clock` is only a part of it.
+    external_axis: TimeAxis | None = None
+    # Whether the chunk may begin or end in an idle, of which it shows only one side.
+    may_cut_idle: bool = False
 
     @property
     def is_whole_record(self) -> bool:
@@ -48,6 +55,24 @@ class SampleChunk(NamedTuple):
 def is_lazy(*arrays: Any) -> bool:
     """Return whether any of these is a dask array."""
     return any(hasattr(array, "dask") for array in arrays)
+
+
+def is_long(volts: Any) -> bool:
+    """Return whether the records along the last axis are lazy, in pieces, and too long to hold."""
+    return is_lazy(volts) and volts.numblocks[-1] > 1 and volts.shape[-1] > MAX_HELD_SAMPLES
+
+
+def find_seams(size: int, length: int, overlap: int) -> list[int]:
+    """Return where the chunks of a record begin, and its end. They have about this `length`."""
+    count = max(round(size / max(length, MIN_OVERLAPS_PER_CHUNK * overlap)), 1)
+    return [size * k // count for k in range(count + 1)]
+
+
+def chunk_bounds(seams: list[int], overlap: int, k: int) -> tuple[int, float, float]:
+    """Return the `offset`, the `start` and the `stop` of chunk `k`."""
+    offset = max(seams[k] - overlap, 0)
+    start = seams[k] - SEAM_OFFSET - offset if k > 0 else -np.inf
+    return offset, start, seams[k + 1] - SEAM_OFFSET - offset if k + 2 < len(seams) else np.inf
 
 
 def split_records(overlap: int | None, volts: Any, rates: Any, *external: Any) -> Any:
@@ -63,10 +88,10 @@ def split_records(overlap: int | None, volts: Any, rates: Any, *external: Any) -
         return _wrap_block([0, size], 0, [0], acquisitions, volts, rates, *external)
     import dask.array as da
 
-    count = 1
+    seams = [0, size]
     if overlap is not None and is_lazy(volts) and volts.numblocks[-1] > 1:
-        count = max(round(size / max(CHUNK_SAMPLES, MIN_OVERLAPS_PER_CHUNK * overlap)), 1)
-    seams = [size * k // count for k in range(count + 1)]
+        seams = find_seams(size, CHUNK_SAMPLES, overlap)
+    count = len(seams) - 1
     outer = next(filter(is_lazy, (volts, *external))).chunks[:-1]
     if count > 1:
         outer = tuple((1,) * length for length in outer_shape)
@@ -96,10 +121,7 @@ def _wrap_block(
     external: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return chunk `number` of each of these records."""
-    k = int(number[0])
-    offset = max(seams[k] - overlap, 0)
-    start = seams[k] - SEAM_OFFSET - offset if k > 0 else -np.inf
-    stop = seams[k + 1] - SEAM_OFFSET - offset if k + 2 < len(seams) else np.inf
+    offset, start, stop = chunk_bounds(seams, overlap, int(number[0]))
 
     def wrap(record: Point) -> SampleChunk:
         rate, clock = float(rates[record]) or None, None if external is None else external[record]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdla_xr.cdr.bursts.record import BurstRecord
+from sdla_xr.cdr.bursts.record import BurstRecord, NoBurstError
 from sdla_xr.cdr.bursts.recovery import recover_burst_clock, select_symbols
 from sdla_xr.cdr.lock_detect import NoLockError, drift_warning
 from sdla_xr.cdr.pll import add_tracking_clock, settling_symbols
@@ -13,6 +13,7 @@ from sdla_xr.cdr.recovery import recover_record_clock
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.measure.chunks import SampleChunk
 from sdla_xr.measure.inputs import MeasurementSetup
+from sdla_xr.measure.symbols import ReferenceEdge
 
 # Chunks overlap by this many settling times of the PLL, 12 time constants, so that it forgets its
 # start. The symbols added serve the other clocks, and the ends that the slicer leaves out.
@@ -30,6 +31,11 @@ class ChunkReference(NamedTuple):
     thresholds: np.ndarray
     # In samples, of a strobe, for reads and for writes.
     strobe_delays: np.ndarray | None = None
+    # The rest is for the chunks of a record that is split: its clock without the arrays, unless it
+    # has bursts; the tick that edges are timed against; and where this chunk lies.
+    like: RecoveredClock | None = None
+    tick: ReferenceEdge = "middle"
+    offset: int = 0
 
 
 class ClockLine(NamedTuple):
@@ -52,13 +58,8 @@ class EdgeRegression(NamedTuple):
     following: np.ndarray
 
 
-def overlap_samples(setup: MeasurementSetup, slowest_rate: float | None) -> int | None:
-    """Return how many samples of its neighbour a chunk needs for its clock to settle.
-
-    None keeps a record whole, since a chunk of nothing but idle could not be told from a fault.
-    """
-    if setup.settings.bursts.is_expected or setup.settings.bursts.gate:
-        return None
+def overlap_samples(setup: MeasurementSetup, slowest_rate: float | None) -> int:
+    """Return how many samples of its neighbour a chunk needs for its clock to settle."""
     if not slowest_rate:
         return DEFAULT_OVERLAP
     settling = settling_symbols(setup.clock, slowest_rate)
@@ -78,10 +79,15 @@ def recover_chunk_clock(
     settings, rate = setup.clock, chunk.symbol_rate
     if reference and settings.method != "explicit":
         rate = rate or reference.symbol_rate
-    record = BurstRecord(chunk.volts, axis, settings, setup.settings.bursts, rate, setup.levels)
+    bursts, external_axis = setup.settings.bursts, chunk.external_axis or setup.external_axis
+    record = BurstRecord(
+        chunk.volts, axis, settings, bursts, rate, setup.levels, chunk.may_cut_idle
+    )
+    if not chunk.is_whole_record and _lacks_ticks(chunk.external_clock, external_axis, axis):
+        raise NoBurstError("the explicit clock does not tick where the waveform lies")
     if not setup.has_receiver_clock:
         delays = reference.strobe_delays if reference else None
-        if clock := recover_burst_clock(record, chunk.external_clock, setup.external_axis, delays):
+        if clock := recover_burst_clock(record, chunk.external_clock, external_axis, delays):
             return clock
     if reference and settings.method == "explicit":
         settings = settings.model_copy(update={"delay": reference.delay})
@@ -92,7 +98,8 @@ def recover_chunk_clock(
         rate,
         levels=setup.levels,
         external=chunk.external_clock,
-        external_axis=setup.external_axis,
+        external_axis=external_axis,
+        like=reference.like if reference and not chunk.is_whole_record else None,
     )
     if line:
         clock = clock._replace(
@@ -101,6 +108,15 @@ def recover_chunk_clock(
         )
         clock = clock._replace(warning=drift_warning(clock, axis, settings) or clock.warning)
     return select_symbols(record, add_tracking_clock(clock, step))
+
+
+def _lacks_ticks(clock: np.ndarray | None, clock_axis: TimeAxis | None, axis: TimeAxis) -> bool:
+    """Return whether there is an explicit clock, and it leaves out the samples on this `axis`."""
+    if clock is None:
+        return False
+    if clock_axis:
+        return not clock.size or clock_axis.last < axis.start or clock_axis.start > axis.last
+    return np.count_nonzero((clock >= axis.start) & (clock <= axis.last)) < 2
 
 
 def regress_edges(

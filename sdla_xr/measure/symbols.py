@@ -99,7 +99,8 @@ def slice_signal(
         index = np.arange(clock.centres.size)
         bursts = bursts.select((index >= first) & (index < last))
     elif last - first < MIN_SYMBOLS:
-        raise NoLockError(
+        # A part of a record may lie beyond the clock's ends. That is no failure if others do not.
+        raise (NoLockError if np.isinf(start) and np.isinf(stop) else NoBurstError)(
             f"only {max(last - first, 0)} symbols are clocked, and a measurement needs "
             f"{MIN_SYMBOLS}; record more"
         )

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import sdla_xr
-from sdla_xr.measure import chunks, pipeline
+from sdla_xr.measure import chunk_steps, chunks
 from sdla_xr.measure.api import measure
 from sdla_xr.measure.limits import CODE_FIGURES, OPTIONAL_FIGURES, TRANSMITTER_FIGURES, Limits
 from tests.expect import codes, diagnostic, raises, warns
@@ -23,8 +23,10 @@ def v():
 
 
 def test_one_pass_gives_what_the_single_functions_give(v, monkeypatch, tmp_path):
-    calls, recover = [], pipeline.recover_chunk_clock
-    monkeypatch.setattr(pipeline, "recover_chunk_clock", lambda *a: calls.append(1) or recover(*a))
+    calls, recover = [], chunk_steps.recover_chunk_clock
+    monkeypatch.setattr(
+        chunk_steps, "recover_chunk_clock", lambda *a: calls.append(1) or recover(*a)
+    )
     eye, figures = measure(v[0], SETTINGS)
     assert len(calls) == 1
     xr.testing.assert_equal(eye, v[0].sdla.mask_test(SETTINGS["mask"], RATE))
@@ -87,9 +89,9 @@ def test_one_bad_acquisition_is_not_passed_over():
 def test_a_record_chunked_along_time_is_taken_chunk_by_chunk(monkeypatch, clock):
     monkeypatch.setattr(chunks, "CHUNK_SAMPLES", 16_000)
     v = waveform(bits(15, 20_000), 4, sigma=0.25, rj=PS, tones=[(15 * PS, 0.7e6)], noise=0.01)
-    sizes, slice_signal = [], pipeline.slice_signal
+    sizes, slice_signal = [], chunk_steps.slice_signal
     monkeypatch.setattr(
-        pipeline, "slice_signal", lambda x, *a: sizes.append(x.size) or slice_signal(x, *a)
+        chunk_steps, "slice_signal", lambda x, *a: sizes.append(x.size) or slice_signal(x, *a)
     )
     lazy = v.chunk(time=7000).sdla.eye(RATE, clock=clock)
     assert isinstance(lazy["density"].data, dask.array.Array)

@@ -30,7 +30,10 @@ class NoBurstError(NoLockError):
 
 
 class BurstRecord(NamedTuple):
-    """One record of data, and the settings with which to clock it."""
+    """One record of data, and the settings with which to clock it.
+
+    It `may_cut_idle` if it is part of a longer one, so that a rest at an end lies between bursts.
+    """
 
     x: np.ndarray
     axis: TimeAxis
@@ -38,6 +41,7 @@ class BurstRecord(NamedTuple):
     bursts: BurstSettings
     symbol_rate: float | None = None
     level_count: int = 2
+    may_cut_idle: bool = False
 
     @property
     def gate(self) -> np.ndarray | None:

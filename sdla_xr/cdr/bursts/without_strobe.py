@@ -43,9 +43,7 @@ def clock_without_strobe(record: BurstRecord) -> RecoveredClock | None:
     spans, idle_level, is_sure = record.find_idles(levels, ui)
     if gate is not None:
         spans = _intersect(spans, gate)
-    if len(spans) < (
-        1 if gate is not None or (record.bursts.is_expected and np.isfinite(idle_level)) else 2
-    ):
+    if len(spans) < _fewest_bursts(record, idle_level, is_sure):
         return None
     positions = record.find_edges(levels, ui)
     # An edge that begins or ends a burst may be the step from or to idle, which is off the clock.
@@ -74,6 +72,12 @@ def clock_without_strobe(record: BurstRecord) -> RecoveredClock | None:
     return trim_unsettled(record, levels, clock, positions)
 
 
+def _fewest_bursts(record: BurstRecord, idle_level: float, is_sure: bool) -> int:
+    """Return 2, as quiet ends alone make no burst; or 1 if the record is known to have idles."""
+    is_known = record.bursts.is_expected or (record.may_cut_idle and is_sure)
+    return 1 if record.bursts.gate is not None or (is_known and np.isfinite(idle_level)) else 2
+
+
 def _rough_ui(record: BurstRecord, levels: OuterLevels, stated_ui: float | None) -> float | None:
     """Return the unit interval that the first runs show; None if none, or not the stated one."""
     if not levels.swing:
@@ -93,7 +97,7 @@ def _clock_packets(
     """Fit the clock of numbered edges, and warn if the only idle may be a dropout."""
     axis, gate, shared = record.axis, record.gate, record.bursts.shared_clock
     clock = packet_clock.fit_packet_clock(edges, spans, ui, axis, record.clock, shared)
-    if gate is None and not record.bursts.is_expected and len(spans) == 2:
+    if gate is None and not (record.bursts.is_expected or record.may_cut_idle) and len(spans) == 2:
         steps = edges.phase_steps(ui)[1]
         if np.all(np.abs(steps - np.rint(steps)) < _MAX_DROPOUT_STEP):
             clock = clock._replace(warning=clock.warning or _dropout_warning(spans, ui, axis))

@@ -63,7 +63,7 @@ def find_clock_edges(
     try:
         line = line or _find_clock_line(x, axis.step, symbol_rate, before_equalizer)
         if sums is None:
-            positions = find_edges(x, line.prefilter)
+            positions = line.prefilter.find_record_edges(x) if line.prefilter else find_edges(x)
         else:
             first, origin = divmod(active.start, factor)
             sums = sums[first : active.stop // factor]

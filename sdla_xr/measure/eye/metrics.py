@@ -92,9 +92,16 @@ class EyeAccumulator(NamedTuple):
 
 
 def accumulate_eye(
-    signal: SlicedSignal, crossings: ThresholdCrossings, settings: MeasureSettings, merge: bool
+    signal: SlicedSignal,
+    crossings: ThresholdCrossings,
+    settings: MeasureSettings,
+    merge: bool,
+    with_edges: bool,
 ) -> EyeAccumulator:
-    """Return the eye of one signal. `merge` draws segments of traces that coincide only once."""
+    """Return the eye of one signal. `merge` draws segments of traces that coincide only once.
+
+    Without `with_edges`, it adds nothing to the mean edges.
+    """
     symbols, (rows, columns) = signal.decisions.symbols, settings.density_bins
     guard = None
     if settings.mask:
@@ -104,7 +111,7 @@ def accumulate_eye(
     phases = [crossing_phases(signal, positions) for positions in crossings.positions]
     return EyeAccumulator(
         density=draw_density(signal, rows, columns // 2, merge, guard),
-        edge_sums=sum_edges(signal, crossings),
+        edge_sums=sum_edges(signal, crossings) if with_edges else EdgeSums.zeros(),
         counts=counts,
         sums=sums,
         lowest=lowest,

@@ -1,6 +1,6 @@
 """Rise and fall time, 20 % to 80 %, of the mean full-swing edge. Time is in UI."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -39,6 +39,12 @@ class EdgeSums(NamedTuple):
     volts: np.ndarray
     counts: np.ndarray
 
+    @classmethod
+    def zeros(cls) -> Self:
+        """Return the sums of no edges."""
+        shape = len(REACH_BY_RUN), 2
+        return cls(np.zeros((*shape, EDGE_TIMES.size)), np.zeros(shape, int))
+
 
 def sum_edges(signal: SlicedSignal, crossings: ThresholdCrossings) -> EdgeSums:
     """Sum the edges between the lowest and the highest level, aligned at their crossings.
@@ -51,7 +57,7 @@ def sum_edges(signal: SlicedSignal, crossings: ThresholdCrossings) -> EdgeSums:
     inside = slice(*np.searchsorted(edge_symbols, [longest, symbols.size - longest + 1]))
     positions = positions[inside][:SEARCHED_EDGES]
     edge_symbols = edge_symbols[inside][:SEARCHED_EDGES]
-    sums = EdgeSums(np.zeros((longest, 2, EDGE_TIMES.size)), np.zeros((longest, 2), int))
+    sums = EdgeSums.zeros()
     is_full = np.abs(symbols[edge_symbols] - symbols[edge_symbols - 1]) == top
     bottom = int(signal.levels == 3 and not is_full.any())
     burst = signal.bursts.numbers if signal.bursts else None

@@ -64,6 +64,8 @@ def measure_tie(
     crossings: ThresholdCrossings,
     symmetric_only: bool,
     offset: int,
+    *,
+    with_boundaries: bool = True,
 ) -> TieRecord:
     """Time the edges at the middle threshold. `offset` is the place of `signal` in its record."""
     edges = find_data_edges(signal, crossings, symmetric_only)
@@ -86,8 +88,10 @@ def measure_tie(
         threshold=crossings.middle_threshold,
         settling_symbols=signal.settling_symbols,
         unclear_symbols=edges.missing + _count_unclear_levels(signal, crossings),
-        boundaries=sample_boundaries(signal, edges.positions, signal.clock_edges),
     )
+    if with_boundaries:
+        boundaries = sample_boundaries(signal, edges.positions, signal.clock_edges)
+        record = record._replace(boundaries=boundaries)
     return _with_idles(record, signal) if signal.bursts else record
 
 
