@@ -158,6 +158,7 @@ def test_com_from_a_link_file_names_the_channel_that_fails(tmp_path):
     invoke("report", DATASETS / "com" / "link.toml", "-o", tmp_path / "r.pdf", "--members", 1)
     text = pdf_text(tmp_path / "r.pdf")
     assert re.search(r"length thru_40in, package 2 +COM +2\.\d\d dB +≥ 3 dB +FAIL", text)
+    assert "Parameters: 100GBASE-KR4" in text
     assert (
         "In detail: length thru_40in, package 2" in text and "backplane, length thru_40in" in text
     )

@@ -1,5 +1,6 @@
 """The dashboard's views as sections of a report, with a choice made for each selector."""
 
+import json
 import math
 import operator
 from collections.abc import Hashable, Iterator, Mapping
@@ -148,6 +149,9 @@ def _parts(results: DashboardResults, name: str, view: View, members: int) -> It
             yield from _each_point(results, view, block_sweep(results, block), members, block)
     else:
         yield from _statistical_sweep(results) if name == "Statistical eye" else ()
+        if name == "COM" and results.com is not None:
+            title = json.loads(results.com.attrs.get("parameters", "{}")).get("title")
+            yield from [ReportText(f"Parameters: {title}")] if title else []
         yield from _worst_point_parts(results, name, view)
 
 
