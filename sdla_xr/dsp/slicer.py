@@ -16,6 +16,8 @@ EYE_NAMES = {2: ["middle"], 3: ["lower", "upper"], 4: ["lower", "middle", "upper
 OUTER_LEVEL_QUANTILES = (0.02, 0.98)
 # An open eye converges in a few iterations. A closed one can creep on, with no better levels.
 MAX_LLOYD_ITERATIONS = 12
+# Up to so many samples numpy takes under a millisecond, and no kernel need be loaded or compiled.
+_MAX_PLAIN_SAMPLES = 2**16
 
 
 def middle_eye(level_count: int) -> int:
@@ -67,11 +69,21 @@ def level_statistics(samples: np.ndarray, symbols: np.ndarray, level_count: int)
     """Return the statistics of each symbol. The extremes of one that never occurs are infinite."""
     if samples.shape != symbols.shape:  # the kernel does not check its indices
         raise ValueError("there must be one symbol for each sample")
+    if samples.size <= _MAX_PLAIN_SAMPLES:
+        return _plain_statistics(samples, symbols, level_count)
     table = np.tile([0, 0, np.inf, -np.inf], (level_count, 1))
     symbols = np.ascontiguousarray(symbols, np.int8).view()
     symbols.flags.writeable = False
     _add_samples(as_kernel_array(samples), symbols, table)
     return LevelStatistics(table[:, 0].astype(np.int64), *table.T[1:])
+
+
+def _plain_statistics(samples: np.ndarray, symbols: np.ndarray, count: int) -> LevelStatistics:
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, symbols, samples)
+    np.maximum.at(highest, symbols, samples)
+    counts, sums = np.bincount(symbols, minlength=count), np.bincount(symbols, samples, count)
+    return LevelStatistics(counts, sums, lowest, highest)
 
 
 @kernel()
@@ -88,7 +100,11 @@ def _add_samples(samples: np.ndarray, symbols: np.ndarray, table: np.ndarray) ->
 
 def level_means(samples: np.ndarray, symbols: np.ndarray, default: np.ndarray) -> np.ndarray:
     """Return the mean sample of each symbol, or its `default` level if it never occurs."""
-    counts, sums, *_ = level_statistics(samples, symbols, default.size)
+    if samples.size <= _MAX_PLAIN_SAMPLES:  # Lloyd's method calls this often, and needs no extremes
+        counts = np.bincount(symbols, minlength=default.size)
+        sums = np.bincount(symbols, samples, default.size)
+    else:
+        counts, sums, *_ = level_statistics(samples, symbols, default.size)
     return np.where(counts > 0, sums / np.maximum(counts, 1), default)
 
 

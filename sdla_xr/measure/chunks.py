@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdla_xr.core import long_rows
 from sdla_xr.core.sweep import Point, map_points, object_array
 from sdla_xr.core.time_axis import TimeAxis
 
 # 16 MB of samples: long enough that the overlap and dask's overhead cost little.
 CHUNK_SAMPLES = 2**21
-# A lazy record of more samples than this may not fit in memory with all that is made of it.
-MAX_HELD_SAMPLES = 2**24
 # A chunk is at least this many overlaps long, so overlaps add about half to the work at most.
 MIN_OVERLAPS_PER_CHUNK = 4
 # In samples. Chunks meet between samples, since an ideal clock often lies exactly on one or midway,
@@ -59,7 +58,8 @@ def is_lazy(*arrays: Any) -> bool:
 
 def is_long(volts: Any) -> bool:
     """Return whether the records along the last axis are lazy, in pieces, and too long to hold."""
-    return is_lazy(volts) and volts.numblocks[-1] > 1 and volts.shape[-1] > MAX_HELD_SAMPLES
+    is_in_pieces = is_lazy(volts) and volts.numblocks[-1] > 1
+    return is_in_pieces and volts.shape[-1] > long_rows.MAX_LOADED_SAMPLES
 
 
 def find_seams(size: int, length: int, overlap: int) -> list[int]:

@@ -25,6 +25,8 @@ MAX_NOISE_SWING = 10
 NOISE_SAMPLES = 2**16
 # Over so many crossings, a clock 0.5 % off its mean rate moves by a third of a symbol.
 _GUESSED_CROSSINGS = 32
+# Up to so many crossings a binary search takes a millisecond, and no kernel need be compiled.
+_MAX_SEARCHED_CROSSINGS = 2**15
 
 
 class ThresholdCrossings(NamedTuple):
@@ -76,6 +78,8 @@ def _cross(signal: SlicedSignal, level: float) -> np.ndarray:
 
 def _following(centres: np.ndarray, positions: np.ndarray, ui: float) -> np.ndarray:
     """Return `np.searchsorted(centres, positions)`, for rising `positions`, in linear time."""
+    if positions.size <= _MAX_SEARCHED_CROSSINGS:
+        return np.searchsorted(centres, positions).astype(np.int64, copy=False)
     out = np.empty(positions.size, np.int64)
     _walk_centres(as_kernel_array(centres), as_kernel_array(positions), 1 / ui, out)
     return out

@@ -32,3 +32,10 @@ def test_a_level_that_never_occurs_keeps_its_default_and_has_no_extremes():
     assert slicer.level_means(samples, symbols, np.array([0, 9.0])).tolist() == [2, 9]
     low, high = slicer.level_extremes(samples, symbols, 2)
     assert (low.tolist(), high.tolist()) == ([1, np.inf], [3, -np.inf])
+
+
+def test_the_compiled_statistics_equal_the_plain_ones():
+    rng = np.random.default_rng(0)
+    samples, symbols = rng.normal(size=70_000), rng.integers(3, size=70_000)
+    compiled = slicer.level_statistics(samples, symbols, 4)
+    np.testing.assert_array_equal(compiled, slicer._plain_statistics(samples, symbols, 4))

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import sdla_xr
-from sdla_xr.measure import chunk_steps, chunks
+from sdla_xr.measure import chunk_steps, chunks, crossings
 from sdla_xr.measure.api import measure
 from sdla_xr.measure.limits import CODE_FIGURES, OPTIONAL_FIGURES, TRANSMITTER_FIGURES, Limits
 from tests.expect import codes, diagnostic, raises, warns
@@ -157,3 +157,12 @@ def test_choices_have_codes_and_values():
     assert diagnostic(figures, "measure.pattern").values == {"patterns": ["prbs7"]}
     repeating = waveform(bits(7, 3000)).sdla.jitter(RATE)
     assert diagnostic(repeating, "jitter.pattern").values == {"lengths": [127]}
+
+
+def test_walking_the_clock_finds_the_places_that_a_search_does():
+    rng = np.random.default_rng(0)
+    idles = 500 * (rng.random(50_000) < 0.01)
+    centres = np.cumsum(rng.uniform(3.5, 4.5, 50_000) + idles)
+    positions = np.sort(np.r_[rng.uniform(-50, centres[-1] + 50, 40_000), centres[::7]])
+    found = crossings._following(centres, positions, 4.0)
+    np.testing.assert_array_equal(found, np.searchsorted(centres, positions))

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from sdla_xr.cdr import prefilter
-from sdla_xr.core import parallel
+from sdla_xr.core import long_rows, parallel
 from sdla_xr.core.progress import follow_progress
 from sdla_xr.measure import chunk_reader, chunk_steps, chunks
 from sdla_xr.measure.api import measure
@@ -24,7 +24,7 @@ COUNTS = ("edge_count", "burst_count", "read_bursts", "bits", "bit_errors", "sli
 def short_chunks(monkeypatch):
     """Chunks of 24,000 samples. No step may be given more than one with its overlaps."""
     monkeypatch.setattr(chunks, "CHUNK_SAMPLES", 12_000)
-    monkeypatch.setattr(chunks, "MAX_HELD_SAMPLES", 30_000)
+    monkeypatch.setattr(long_rows, "MAX_LOADED_SAMPLES", 30_000)
     monkeypatch.setattr(chunk_reader, "MIN_OVERLAP_SHARE", 1 / 8)
     monkeypatch.setattr(prefilter, "LEVEL_SAMPLES", 2**14)
 
@@ -54,19 +54,30 @@ def assert_same(found, expected, rel=2e-3):
     if "mask_margin" in whole:
         np.testing.assert_allclose(figures["mask_margin"], whole["mask_margin"], atol=0.01)
     np.testing.assert_allclose(figures["tj"], whole["tj"], 10 * rel)
-    # These short chunks do not hold all that a prefilter is designed from, so PLLs start apart.
-    later = {"edge": slice(1000, None)}
-    np.testing.assert_allclose(figures["tie"][later], whole["tie"][later], atol=100 * rel * PS)
+    np.testing.assert_allclose(figures["tie"], whole["tie"], atol=100 * rel * PS)
 
 
-@pytest.mark.parametrize("clock", [CLOCK, "constant"])
-@pytest.mark.parametrize("loss", [0.3, 0.9])
+@pytest.mark.parametrize(("clock", "loss"), [(CLOCK, 0.3), ("constant", 0.3), ("constant", 0.9)])
 def test_a_long_record_gives_the_figures_of_the_record_in_memory(monkeypatch, clock, loss):
     v = waveform(bits(15, 30_000), 4, sigma=0.25, poles=[(1, loss)], rj=PS, noise=0.004)[400:]
     settings = {"symbol_rate": RATE, "clock": clock, "mask": MASK, "pattern": "auto"}
     whole = measure(v, settings)
     assert whole[1]["bit_errors"] == 0
     assert_same(streamed(v, settings, monkeypatch), whole, 5e-3)
+
+
+def test_a_pll_behind_a_prefilter_has_no_steps_between_chunks(monkeypatch):
+    v = waveform(bits(15, 30_000), 4, sigma=0.25, poles=[(1, 0.9)], rj=PS, noise=0.004)[400:]
+    settings = {"symbol_rate": RATE, "clock": CLOCK, "pattern": "auto"}
+    found, whole = streamed(v, settings, monkeypatch)[1], measure(v, settings)[1]
+    assert found["clock_lifted"]
+    assert (found["edge_count"], found["bit_errors"]) == (whole["edge_count"], 0)
+    for name in ("eye_height", "tie_rms"):
+        assert float(found[name]) == near(float(whole[name]), 0.005)
+    # The copy has stray edges in long runs. One that is counted the other way moves this wide PLL.
+    difference = (found["tie"] - whole["tie"]).values
+    assert difference.std() < 0.005 * UI
+    assert max(abs(part.mean()) for part in np.array_split(difference, 5)) < 0.002 * UI
 
 
 def test_a_receivers_lazy_result(monkeypatch):
