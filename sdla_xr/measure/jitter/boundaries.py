@@ -15,6 +15,8 @@ from sdla_xr.measure.symbols import SlicedSignal, fill_idles
 MAX_BOUNDARIES = 2**16
 # The slope of an edge is averaged over so many boundaries, and taken over this share of a UI.
 SLOPE_BOUNDARIES, SLOPE_SPAN = 2**12, 0.04
+# With fewer boundaries than this, the middles of the symbols are sampled too, for more evidence.
+FEW_BOUNDARIES = 2**13
 
 
 class BoundarySamples(NamedTuple):
@@ -22,7 +24,7 @@ class BoundarySamples(NamedTuple):
 
     `volts` is NaN outside the bursts, `slopes` are in V/UI and NaN after the first few, `times` are
     in UI, and the symbols' `amplitudes` run from -1 to 1. `edge_slopes` are those of the first
-    edges, where each crosses its threshold.
+    edges, where each crosses its threshold. `middles` are the same half a UI later, if any.
     """
 
     volts: np.ndarray
@@ -30,6 +32,7 @@ class BoundarySamples(NamedTuple):
     times: np.ndarray
     amplitudes: np.ndarray
     edge_slopes: np.ndarray
+    middles: "BoundarySamples | None" = None
 
 
 def sample_boundaries(
@@ -46,12 +49,17 @@ def sample_boundaries(
     amplitudes = symbols[:MAX_BOUNDARIES] * (2 / (signal.levels - 1)) - 1
     if np.isfinite(idle):
         amplitudes[np.bincount(all_places)[:MAX_BOUNDARIES] == 0] = idle
-    positions = clock_edges(inner)
-    volts, slopes, times = np.full((3, amplitudes.size), np.nan)
-    volts[places], times[places] = signal.volts_at(positions), positions / signal.ui
     early = slice(SLOPE_BOUNDARIES)
-    slopes[places[early]] = _slopes(signal, positions[early])
-    return BoundarySamples(volts, slopes, times, amplitudes, _slopes(signal, edges[early]))
+
+    def sample(positions: np.ndarray) -> BoundarySamples:
+        volts, slopes, times = np.full((3, amplitudes.size), np.nan)
+        volts[places], times[places] = signal.volts_at(positions), positions / signal.ui
+        slopes[places[early]] = _slopes(signal, positions[early])
+        return BoundarySamples(volts, slopes, times, amplitudes, np.empty(0))
+
+    starts = clock_edges(inner)
+    middles = sample(starts + signal.ui / 2) if inner.size < FEW_BOUNDARIES else None
+    return sample(starts)._replace(edge_slopes=_slopes(signal, edges[early]), middles=middles)
 
 
 def _slopes(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:

@@ -98,11 +98,13 @@ def find_crosstalk(
         return None
     residual = fit_boundaries(samples, lateness, pattern_length)
     variances = fit_variances(residual)
-    error = np.sqrt(crosstalk_variance(crosstalk_variance(variances.covariance)))
-    p_value, hidden = 1.0, 1.0
-    if crosstalk_variance(variances.parameters) > MIN_COLOUR_SCORE * error:
-        p_value, hidden = _test_gaussian(residual, variances, pattern_length)
-    is_bounded = p_value < false_alarm(usable.size // 2)
+    level = false_alarm(usable.size // 2)
+    p_value, hidden = _test_gaussian(residual, variances, pattern_length)
+    if samples.middles and level <= p_value and _is_coloured(variances):
+        middles = fit_boundaries(samples.middles, lateness, pattern_length)
+        there, _ = _test_gaussian(middles, fit_variances(middles), pattern_length)
+        p_value = _join(p_value, there)
+    is_bounded = p_value < level
 
     # The same draws every time, so that a result can be repeated.
     rng = np.random.default_rng(0)
@@ -150,10 +152,23 @@ def lacks_dc(samples: BoundarySamples, lateness: np.ndarray, pattern_length: int
     return bool(min(*found, sum(found) / np.sqrt(2)) < -MIN_SCREEN_SCORE)
 
 
+def _is_coloured(variances: BoundaryVariances) -> bool:
+    error = np.sqrt(crosstalk_variance(crosstalk_variance(variances.covariance)))
+    return bool(crosstalk_variance(variances.parameters) > MIN_COLOUR_SCORE * error)
+
+
+def _join(*p_values: float) -> float:
+    """Return the p-value of several independent tests, by Fisher's method."""
+    logs = np.log(np.clip(p_values, np.finfo(float).tiny, 1))
+    return float(special.chdtrc(2 * logs.size, -2 * logs.sum()))
+
+
 def _test_gaussian(
     residual: BoundaryResidual, variances: BoundaryVariances, pattern_length: int
 ) -> tuple[float, float]:
     """Return the p-value of steady Gaussian noise, and the share that could be bounded unseen."""
+    if not _is_coloured(variances):
+        return 1.0, 1.0
     used, data = residual.used, variances.aggressors
     # An estimate is smaller where jitter hides its subject, which would repeat with the pattern.
     near = np.vstack([np.ones(used.size), residual.square_steps])
@@ -170,10 +185,8 @@ def _test_gaussian(
     ]
     error = kurtosis_error(used.sum() / (1 + 2 * np.sum(np.power(correlations, 4))))
     kurtosis = excess_kurtosis(data[used])
-    # Fisher's method joins the two tests.
-    log_p = np.log(max(p_beat, np.finfo(float).tiny)) + special.log_ndtr(kurtosis / error)
     hidden = np.sqrt((min(kurtosis, 0) - CONFIDENCE_Q * error) / HIDDEN_KURTOSIS)
-    return float(special.chdtrc(4, -2 * log_p)), min(float(hidden), 1)
+    return _join(p_beat, special.ndtr(kurtosis / error)), min(float(hidden), 1)
 
 
 def _jitter_shares(

@@ -64,6 +64,7 @@ def _models(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     shapes, turns = simple_shapes(), np.outer(sizes, _FREQUENCIES)
     grid = np.arange(0, turns.max() + 1, _FREQUENCIES[0] / 10)
     waves = np.cos(shapes.offsets[:, None] * grid[:, None])
+    waves *= np.exp(-shapes.variances[:, None] * grid[:, None] ** 2 / 2)
     shares = _GAUSSIAN_SHARES[:, None, None] ** 2
     bounded = [
         np.interp(turns * np.sqrt(1 - shares), grid, each) * np.exp(-shares * turns**2 / 2)

@@ -4,8 +4,8 @@
 2. Otherwise each of `tail_shapes`, convolved with a Gaussian, is fitted to the whole histogram.
 3. If none of them fits, they are fitted to ever less of the two tails, with free amplitudes, until
    one does. For two Diracs, that is the usual Q-scale fit.
-4. Several shapes often fit equally well, and differ far out. So each result is the median over all
-   shapes and parameters, weighted by their posterior probability, which also gives the intervals.
+4. Several shapes often fit equally well, and differ far out. So each result is the average over
+   all shapes and parameters, weighted by their posterior probability, which also gives intervals.
 """
 
 from typing import NamedTuple
@@ -235,7 +235,7 @@ def _hidden_reach(shape: int, share: float) -> np.ndarray:
 
 
 def _average_models(fits: ShapeFits, ordered: np.ndarray) -> TailFit:
-    """Return the medians and the intervals over models drawn from the posterior."""
+    """Return the averages and the intervals over models drawn from the posterior."""
     cumulative = np.cumsum(special.softmax(fits.log_evidence / EVIDENCE_DIVISOR))
     rows = np.searchsorted(cumulative, (np.arange(DRAWS) + 0.5) / DRAWS)
     variances, directions = np.linalg.eigh(fits.covariance[rows])
@@ -245,7 +245,7 @@ def _average_models(fits: ShapeFits, ordered: np.ndarray) -> TailFit:
     shapes = select(tail_shapes(), rows)
 
     size, sigma = part_sizes(parameters)
-    sigma = np.where(shapes.variances.any(axis=1), np.hypot(size, sigma), sigma)
+    sigma = np.where(shapes.is_mixture, np.hypot(size, sigma), sigma)
     low, median, high = np.percentile(sigma, PERCENTILES)
     low, high = low * (1 - SIGMA_MODEL_ERROR), high * (1 + SIGMA_MODEL_ERROR)
     bounded = float(np.median(size * np.ptp(shapes.offsets, axis=1)))
@@ -261,8 +261,9 @@ def _average_models(fits: ShapeFits, ordered: np.ndarray) -> TailFit:
     shown = np.abs(ordered[[0, -1], None]) + sigma[:, None, None] * beyond_last
     shown = np.where(q[~is_counted] < Q_GRID[-1], np.minimum(reach, shown), reach)
     modelled = [
-        *np.percentile(shown, PERCENTILES[:2], axis=0),
-        np.percentile(reach, PERCENTILES[2], axis=0),
+        np.percentile(shown, PERCENTILES[0], axis=0),
+        shown.mean(axis=0),
+        np.percentile(reach, PERCENTILES[-1], axis=0),
     ]
     narrow, middle, wide = (_both_sides(np.hstack([counted, each])) for each in modelled)
     return TailFit(

@@ -24,9 +24,9 @@ from sdla_xr.measure.jitter.tail_shapes import TailShapes, tail_shapes
 SIDES = np.array([-1, 1])
 # Bins in each tail, from its start to the last value. One more holds the nothing beyond.
 _BINS = 16
-# The standard deviations of the priors, all about 0. Only that of the ratio has a say: it expects
-# the two parts within a factor of 4.5 of each other, where the data allow either.
-_PRIOR = np.array([3, 1.5, 3, 1.5, 1.5])
+# The standard deviations and the means of the priors. Only that of the ratio has a say: where the
+# data allow either, it expects a shape of 0.4 to 7 times the Gaussian's rms (empirical).
+_PRIOR, _PRIOR_MEAN = np.array([3, 1.5, 3, 1.5, 1.5]), np.array([0, 0.5, 0, 0, 0])
 # The same for an amplitude that is held.
 _HELD_PRIOR = 1e-4
 # The fit starts from the best of these log ratios, judged by the quantiles at these Q.
@@ -113,7 +113,8 @@ def _beyond(shapes: TailShapes, parameters: np.ndarray, distance: np.ndarray) ->
 def model_reach(shapes: TailShapes, parameters: np.ndarray, q: np.ndarray) -> np.ndarray:
     """Return how far each model reaches from zero at each positive `q`, as (model, side, q)."""
     offsets, widths = _diracs(shapes, parameters)
-    end, width = offsets.max(axis=1)[:, None], widths.max(axis=1)[:, None]
+    last = (offsets + _BEYOND_END[-1] * widths).argmax(axis=1)[:, None]
+    end, width = (np.take_along_axis(each, last, 1) for each in (offsets, widths))
     inner = end * np.linspace(0, 1, _INNER_POINTS, endpoint=False)
     grid = np.sort(np.hstack([inner, end + width * _BEYOND_END]))
     beyond = _beyond(shapes, parameters, grid)[:, None] * np.exp(parameters[:, 3:, None])
@@ -202,11 +203,11 @@ class _Posterior(NamedTuple):
         counts = self.histogram.counts.ravel()
         expected, slopes = _expected_counts(shapes, parameters, self.histogram)
         misfit = self.weight * deviance(counts, expected)
-        cost = misfit + parameters**2 @ self.precision
+        cost = misfit + (parameters - _PRIOR_MEAN) ** 2 @ self.precision
         weighted = self.weight * slopes / expected[:, None]
         information = weighted @ slopes.swapaxes(1, 2) + np.diag(self.precision)
         gradient = np.einsum("mpi,mi->mp", weighted, counts - expected)
-        gradient -= self.precision * parameters
+        gradient -= self.precision * (parameters - _PRIOR_MEAN)
         if self.sigma:
             size, sigma = part_sizes(parameters)
             excess = np.log(sigma / self.sigma)
@@ -214,7 +215,7 @@ class _Posterior(NamedTuple):
             slope = np.zeros(parameters.shape)
             slope[:, 0], slope[:, 1] = 1, -(size**2) / (size**2 + sigma**2)
             # A mixture of Gaussians has no bounded part, but one is known to be there.
-            cost += np.where(shapes.variances.any(axis=1), _EXCLUDED, precision * excess**2)
+            cost += np.where(shapes.is_mixture, _EXCLUDED, precision * excess**2)
             information += precision[:, None, None] * slope[..., None] * slope[:, None]
             gradient -= (precision * excess)[:, None] * slope
         return _State(parameters, cost, misfit, information, gradient)

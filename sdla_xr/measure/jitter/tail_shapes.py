@@ -24,7 +24,7 @@ _CONTINUOUS_COUNTS = (1, 2, 3, 4, 6)
 # In a sum of unequal aggressors, or of one aggressor's cursors, each is this share of the last.
 _DECAYS, _DECAYING_COUNT = (0.3, 0.62, 0.75, 0.85), 10
 # Or so many aggressors are spread evenly in size, from the weakest to 1.
-_UNEQUAL_COUNTS, _WEAKEST = (3, 4, 6, 8, 10, 13, 16), (0.25, 0.6)
+_UNEQUAL_COUNTS, _WEAKEST = (3, 4, 6, 8, 10, 13, 16, 22), (0.15, 0.55)
 # So many aggressors that are not in step with the data are summed.
 _DRIFTING_COUNTS = (1, 2, 3)
 # The depths to which a tone's amplitude is modulated.
@@ -36,20 +36,25 @@ _DUTIES, _RARE_DUTIES = (0.5, 0.25, 0.08), (0.02, 0.005, 0.001)
 class TailShapes(NamedTuple):
     """Arrays of (shape, Dirac). A Dirac lies at its offset, and adds its variance to the Gaussian.
 
-    A shape has offsets or variances, and not both. With variances it is a mixture of Gaussians, as
-    voltage noise gives on edges of unequal slope, and has no bounded part.
+    A Dirac of a bounded shape has the small variance of the cell that it stands for. A shape
+    without offsets is a mixture of Gaussians, as noise gives on edges of unequal slope.
     """
 
     offsets: np.ndarray
     variances: np.ndarray
     probabilities: np.ndarray
 
+    @property
+    def is_mixture(self) -> np.ndarray:
+        """Whether each shape is a mixture of Gaussians, and has no bounded part."""
+        return ~self.offsets.any(axis=1)
+
 
 @cache
 def tail_shapes() -> TailShapes:
     """Return all the shapes."""
     zeros = np.zeros(DIRACS)
-    rows = [(offsets, zeros, weights) for offsets, weights in map(_as_diracs, _densities())]
+    rows = list(map(_as_diracs, _densities()))
     position = (np.arange(DIRACS) + 0.5) / DIRACS
     for variances in (position, position**2, *(1.0 * (position < duty) for duty in _DUTIES)):
         rows.append((zeros, variances / variances.mean(), np.full(DIRACS, 1 / DIRACS)))
@@ -62,8 +67,7 @@ def simple_shapes() -> TailShapes:
     two_valued = _two_valued(1)
     densities = [two_valued, _UNIFORM, _SINUSOID]
     densities += [np.convolve(each, each) for each in (two_valued, _UNIFORM)]
-    offsets, weights = map(np.array, zip(*map(_as_diracs, densities), strict=True))
-    return TailShapes(offsets, 0 * offsets, weights)
+    return TailShapes(*map(np.array, zip(*map(_as_diracs, densities), strict=True)))
 
 
 def _densities() -> Iterator[np.ndarray]:
@@ -98,11 +102,13 @@ def _two_valued(peak: float) -> np.ndarray:
     return density
 
 
-def _as_diracs(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return offsets and probabilities: each Dirac lies at the mean of one cell of the density."""
-    position = np.linspace(-1, 1, density.size)
+def _as_diracs(density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean, the variance and the probability of each cell of the density."""
+    position, density = np.linspace(-1, 1, density.size), density / density.sum()
     cell = np.rint(np.arccos(position) / np.pi * (DIRACS - 1)).astype(np.intp)
+    position /= np.sqrt(density @ position**2)
     weights = np.bincount(cell, density, DIRACS)
-    offsets = np.bincount(cell, density * position, DIRACS) / np.where(weights, weights, 1)
-    weights = weights / weights.sum()
-    return offsets / np.sqrt(weights @ offsets**2), weights
+    divisor = np.where(weights, weights, 1)
+    offsets = np.bincount(cell, density * position, DIRACS) / divisor
+    variances = np.bincount(cell, density * (position - offsets[cell]) ** 2, DIRACS) / divisor
+    return offsets, variances, weights

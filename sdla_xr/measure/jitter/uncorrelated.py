@@ -11,6 +11,7 @@ import numpy as np
 
 from sdla_xr.measure.jitter.components import JitterComponents, WaveformEvidence
 from sdla_xr.measure.jitter.crosstalk import Crosstalk, find_crosstalk, lacks_dc
+from sdla_xr.measure.jitter.distribution import Q_GRID, QScaleDistribution
 from sdla_xr.measure.jitter.edge_scales import EdgeScales, EdgeSlopes, find_edge_scales
 from sdla_xr.measure.jitter.lateness import interpolate_lateness
 from sdla_xr.measure.jitter.normality import SUSPECT_P_VALUE
@@ -144,12 +145,12 @@ def _over_all_edges(fits: list[TailFit], counts: np.ndarray, groups: np.ndarray)
 
 
 def _slowed(fit: TailFit, rms: float, growth: float) -> TailFit:
-    """Return the tails of edges that get slower as they move outwards."""
+    """Return the tails with a Gaussian that grows as an edge moves outwards and gets slower."""
     bounded = 0 if fit.is_gaussian else np.sqrt(max(rms**2 - fit.sigma**2, 0))
-    narrow, wide = fit.distribution_range
+    (narrow, wide), gaussian = fit.distribution_range, Q_GRID * fit.sigma * growth * OUTWARD_RMS
     return fit._replace(
-        distribution=fit.distribution.scaled(1 + growth * OUTWARD_RMS * bounded),
-        distribution_range=(narrow, wide.scaled(1 + growth * OUTWARD_RMS * rms)),
+        distribution=QScaleDistribution(fit.distribution.quantiles + gaussian * bounded),
+        distribution_range=(narrow, QScaleDistribution(wide.quantiles + gaussian * rms)),
     )
 
 
