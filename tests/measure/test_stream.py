@@ -13,7 +13,7 @@ from sdla_xr.measure import chunk_reader, chunk_steps, chunks
 from sdla_xr.measure.api import measure
 from tests.expect import raises, warns
 from tests.measure.burst_signals import bus, draw
-from tests.measure.signals import PS, RATE, bits, near, pam4, waveform
+from tests.measure.signals import PS, RATE, UI, bits, near, pam4, waveform
 
 MASK = {"width": 0.6, "height": 0.6}
 CLOCK = {"bandwidth": 60e6}
