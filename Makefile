@@ -1,6 +1,8 @@
 # Needs only Python 3.11 or newer, and make. The README has the same steps for Windows.
 PYTHON ?= python3
 BIN := .venv/bin
+# pip compiles the packages that it copies, but not an editable one.
+BYTECODE := $(BIN)/python -m compileall -q sdla_xr
 
 .PHONY: demo test lint docs schema benchmark
 
@@ -33,8 +35,10 @@ $(BIN)/python:
 
 .venv/.package: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BYTECODE)
 	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BYTECODE)
 	touch $@

@@ -12,8 +12,7 @@ import typer
 
 from sdla_xr.cli import commands
 from sdla_xr.cli.output import show, show_error, show_warning
-from sdla_xr.cli.process import CompileNote, quick_start_and_exit
-from sdla_xr.core.compile_events import on_compile
+from sdla_xr.cli.process import as_only_command
 from sdla_xr.core.errors import SdlaError, SdlaWarning
 from sdla_xr.version import __version__
 
@@ -57,7 +56,7 @@ def build_app(only: str | None = None) -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run one command. A user's mistake is one message and exit status 2, with no traceback."""
     if arguments is None:
-        with quick_start_and_exit():
+        with as_only_command():
             _run_command(None)
     else:
         _run_command(arguments)
@@ -75,7 +74,7 @@ def _run_command(arguments: list[str] | None) -> None:
         else:
             show_other_warning(message, category, *rest, **named)
 
-    with warnings.catch_warnings(), on_compile(CompileNote()):
+    with warnings.catch_warnings():
         warnings.simplefilter("always", SdlaWarning)
         warnings.showwarning = show_any_warning
         try:

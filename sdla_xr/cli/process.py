@@ -1,31 +1,86 @@
-"""Settings of the whole process that shorten a command. A library must not make them."""
+"""What a command does to its whole process to finish sooner. A library must do none of it."""
 
 import gc
+import os
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from sdla_xr.core.compile_events import on_compile
 from sdla_xr.core.import_hook import after_import
 
-# In seconds. Imports make many objects and no garbage, so collecting then only costs time. A long
-# run must collect, because a cycle may hold a large array.
+# In seconds. Importing and compiling make many objects and little garbage, so collecting then only
+# costs time. A long run must collect, because a cycle may hold a large array.
 _COLLECTOR_PAUSE = 3.0
+# Each helper first spends a second on imports, so more of them would find little left to compile.
+_MAX_COMPILE_HELPERS = 3
+COMPILE_NOTE = (
+    "Note: compiling sdla_xr's inner loops for this processor, which takes a few seconds. They "
+    "are saved, so later runs start sooner."
+)
+
+
+class _Process:
+    """The pause of the garbage collector, and the helpers of a run that has to compile."""
+
+    def __init__(self) -> None:
+        self._resume: threading.Timer | None = None
+        self._helpers: list[subprocess.Popen[bytes]] | None = None
+
+    def pause_collector(self) -> None:
+        if self._resume:
+            self._resume.cancel()
+        gc.disable()
+        self._resume = threading.Timer(_COLLECTOR_PAUSE, gc.enable)
+        self._resume.daemon = True
+        self._resume.start()
+
+    def before_compile(self) -> None:
+        """Say once why this run is slow, and let the other cores compile what comes later."""
+        from sdla_xr.core.parallel import core_count
+
+        self.pause_collector()
+        if self._helpers is not None:
+            return
+        self._helpers = []
+        print(COMPILE_NOTE, file=sys.stderr)
+        count = min(core_count() - 1, _MAX_COMPILE_HELPERS)
+        with suppress(OSError):
+            for number in range(count):
+                self._helpers.append(_start_helper(number, count))
+
+    def finish(self) -> None:
+        for helper in self._helpers or ():
+            helper.kill()
+            helper.wait()
+        gc.freeze()  # Python's exit would search all objects for cycles, several times
+
+
+def _start_helper(number: int, count: int) -> "subprocess.Popen[bytes]":
+    path = os.pathsep.join(filter(os.path.isabs, sys.path))
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", f"{__package__}.compile_ahead", str(number), str(count)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
 
 
 @contextmanager
-def quick_start_and_exit() -> Iterator[None]:
-    """Skip work that Python and xarray would do around a command, which the process ends with."""
+def as_only_command() -> Iterator[None]:
+    """Skip work that Python and xarray would do around a command that the process ends with."""
     after_import("xarray", _defer_dask)
-    gc.disable()
-    resume = threading.Timer(_COLLECTOR_PAUSE, gc.enable)
-    resume.daemon = True
-    resume.start()
+    process = _Process()
+    process.pause_collector()
     try:
-        yield
+        with on_compile(process.before_compile):
+            yield
     finally:
-        resume.cancel()
-        gc.freeze()  # Python's exit would search all objects for cycles, several times
+        process.finish()
 
 
 def _defer_dask() -> None:
@@ -34,20 +89,3 @@ def _defer_dask() -> None:
     # That module may be the one that is importing xarray, and not have its functions yet.
     if defer := getattr(xarray_private, "defer_dask_import", None):
         defer()
-
-
-class CompileNote:
-    """Says once why this run is slow."""
-
-    def __init__(self) -> None:
-        self._is_shown = False
-
-    def __call__(self) -> None:
-        """Print the note to standard error, unless it has been."""
-        if not self._is_shown:
-            self._is_shown = True
-            print(
-                "Note: compiling sdla_xr's inner loops for this processor, which takes a few "
-                "seconds. They are saved, so later runs start sooner.",
-                file=sys.stderr,
-            )

@@ -40,7 +40,7 @@ class KernelCache(NullCache):
     """The entries of one kernel. With no folder that can be written, it holds nothing."""
 
     def __init__(self, kernel: Kernel) -> None:
-        function = kernel.py_func
+        self.function = function = kernel.py_func
         try:
             self._format = CompileResultCacheImpl(function)
         except RuntimeError:

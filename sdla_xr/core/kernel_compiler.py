@@ -31,10 +31,20 @@ class CompiledKernel:
         try:
             return self._dispatcher(*args, **kwargs)
         except NumbaError:  # raised by the compiler, so nothing has run
-            with self._lock:
-                if self._dispatcher is self._first:
-                    self._dispatcher = self._make_dispatcher(makes_arrays=True)
-        return self._dispatcher(*args, **kwargs)
+            return self._allow_arrays()(*args, **kwargs)
+
+    def compile(self, argument_types: tuple[Any, ...]) -> None:
+        """Load or compile the kernel for these types of numba's."""
+        try:
+            self._dispatcher.compile(argument_types)
+        except NumbaError:
+            self._allow_arrays().compile(argument_types)
+
+    def _allow_arrays(self) -> Any:
+        with self._lock:
+            if self._dispatcher is self._first:
+                self._dispatcher = self._make_dispatcher(makes_arrays=True)
+        return self._dispatcher
 
     def _make_dispatcher(self, makes_arrays: bool) -> Any:
         dispatcher = _jit(self._kernel, _nrt=makes_arrays)

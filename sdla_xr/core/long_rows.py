@@ -21,8 +21,10 @@ from sdla_xr.core.spill import SpillArray
 MAX_LOADED_SAMPLES = 2**24
 # A row is computed this much at a time: enough that dask's and the filters' overheads are small.
 PIECE_LENGTH = spill.CHUNK_LENGTH
-# In memory, blocks of this length keep their temporary arrays in the cache.
+# Blocks of this length keep their temporary arrays in the cache.
 _CACHE_LENGTH = 2**14
+# A mapped value takes several array operations, so it is worth about this many filtered samples.
+_SAMPLES_PER_VALUE = 4
 
 
 class LongRow:
@@ -136,24 +138,27 @@ def map_rows(work: Callable[..., np.ndarray], *rows: Row, long: bool = False) ->
 
     The result is a `LongRow` if any of them is, or if `long`.
     """
-    size = rows[0].size
+    size, long = rows[0].size, long or is_long(*rows)
 
     def read(first: int, stop: int) -> np.ndarray:
-        return work(*(row[first:stop] for row in rows))
+        head = work(*(row[first : min(first + _CACHE_LENGTH, stop)] for row in rows))
+        if (start := first + head.size) == stop:
+            return head
+        out = np.empty(stop - first, head.dtype)
+        out[: head.size] = head
 
-    if size and (long or is_long(*rows)):
-        return LongRow(size, read)
-    if size <= _CACHE_LENGTH:
-        return read(0, size)
-    out = np.empty(size, read(0, 1).dtype)
+        def fill(low: int, high: int) -> None:
+            for at in range(start + low, start + high, _CACHE_LENGTH):
+                end = min(at + _CACHE_LENGTH, start + high)
+                out[at - first : end - first] = work(*(row[at:end] for row in rows))
 
-    def fill(first: int, stop: int) -> None:
-        for at in range(first, stop, _CACHE_LENGTH):
-            end = min(at + _CACHE_LENGTH, stop)
-            out[at:end] = read(at, end)
+        if long:  # in order, so that no piece is read twice
+            fill(0, stop - start)
+        else:
+            run_in_threads(fill, stop - start, cost=_SAMPLES_PER_VALUE)
+        return out
 
-    run_in_threads(fill, size, cost=4)
-    return out
+    return LongRow(size, read) if size and long else read(0, size)
 
 
 def join_parts(parts: Iterable[np.ndarray], long: bool, dtype: DTypeLike = float) -> Row:
