@@ -27,6 +27,8 @@ _DIFFERENCE = np.array(
 )
 # The fit ends when a step gains less deviance than this. The counts bound the time.
 _CONVERGED, _MAX_ITERATIONS, _MAX_HALVINGS = 0.5, 20, 8
+# The fit of many boundaries starts from that of so many.
+_START_BOUNDARIES = 2**12
 # The step for numerical derivatives, as a share of the residual's variance.
 _DELTA = 1e-8
 # No step takes the noise or the jitter below this share of its value, so both stay positive.
@@ -98,11 +100,7 @@ class _Likelihood:
 def fit_variances(residual: BoundaryResidual) -> BoundaryVariances:
     """Return the variances that explain the `residual` best."""
     likelihood = _Likelihood(residual)
-    parameters = np.zeros(len(likelihood.parts))
-    both = [NOISE, JITTER]
-    parameters[both] = np.square(residual.volts).sum() / 2 / likelihood.parts[both, 0].sum(axis=1)
-    while not np.isfinite(deviance := likelihood.deviance(parameters)):
-        parameters[NOISE] *= 2  # the bands leave out some of the jitter's covariance
+    parameters, deviance = _start(residual, likelihood)
     for _ in range(_MAX_ITERATIONS):
         information, gradient = likelihood.normal_equations(parameters)
         step = _positive_step(information, gradient, parameters)
@@ -121,6 +119,18 @@ def fit_variances(residual: BoundaryResidual) -> BoundaryVariances:
     aggressors = _multiply(autocovariance, whitened - delayed(whitened, -1))
     crosstalk = aggressors - delayed(aggressors, 1)
     return BoundaryVariances(parameters, _inverse(information), crosstalk, aggressors)
+
+
+def _start(residual: BoundaryResidual, likelihood: _Likelihood) -> tuple[np.ndarray, float]:
+    """Return first parameters and their deviance: those of the first boundaries, if many follow."""
+    parameters, both = np.zeros(len(likelihood.parts)), [NOISE, JITTER]
+    parameters[both] = np.square(residual.volts).sum() / 2 / likelihood.parts[both, 0].sum(axis=1)
+    if (used := np.flatnonzero(residual.used)).size > 2 * _START_BOUNDARIES:
+        head = (each[: used[_START_BOUNDARIES]] for each in residual[:4])
+        parameters = fit_variances(BoundaryResidual._make([*head, *residual[4:]])).parameters
+    while not np.isfinite(deviance := likelihood.deviance(parameters)):
+        parameters[NOISE] *= 2  # the bands leave out some of the jitter's covariance
+    return parameters, deviance
 
 
 def _positive_step(information: np.ndarray, gradient: np.ndarray, now: np.ndarray) -> np.ndarray:

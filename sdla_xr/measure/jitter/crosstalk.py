@@ -42,7 +42,7 @@ from sdla_xr.measure.jitter.normality import (
 # With fewer boundaries of either kind, quiet or at an edge, their variance is not known to 15 %.
 MIN_BOUNDARIES = 100
 # The first so many boundaries are screened: the rest is fitted only if neighbours there are
-# anticorrelated by so many standard errors. That passes crosstalk with a tenth of the variance.
+# anticorrelated by so many standard errors. Crosstalk with a tenth of the variance does that.
 SCREENED_BOUNDARIES, MIN_SCREEN_SCORE = 2**12, 2.5
 # The test is made only if the part without DC stands out by so many standard errors.
 MIN_COLOUR_SCORE = 2.5
@@ -138,8 +138,13 @@ def usable_boundaries(samples: BoundarySamples, lateness: np.ndarray) -> np.ndar
     return usable if min(quiet, first.size - quiet) >= MIN_BOUNDARIES else usable[:0]
 
 
-def lacks_dc(samples: BoundarySamples, lateness: np.ndarray, pattern_length: int) -> bool:
-    """Return whether the first boundaries are anticorrelated, as a quick test for crosstalk."""
+def lacks_dc(
+    samples: BoundarySamples, lateness: np.ndarray, pattern_length: int, least_share: float = 0.0
+) -> bool:
+    """Return whether the first boundaries are anticorrelated, as a quick test for crosstalk.
+
+    It must also seem to have the `least_share` of the variance at the edges of the smallest steps.
+    """
     if not (first := usable_boundaries(samples, lateness)[:SCREENED_BOUNDARIES]).size:
         return False
     residual = fit_boundaries(samples, lateness[: first[-1]], pattern_length)
@@ -148,8 +153,13 @@ def lacks_dc(samples: BoundarySamples, lateness: np.ndarray, pattern_length: int
         pairs = residual.used & delayed(residual.used, -lag)
         weights = pairs / variances * delayed(1 / variances, -lag)
         excess = np.sum(weights * (volts * delayed(volts, -lag) - expected))
-        found.append(excess / np.sqrt(weights.sum() or 1))
-    return bool(min(*found, sum(found) / np.sqrt(2)) < -MIN_SCREEN_SCORE)
+        found.append(excess / (weights.sum() or 1) * np.array([1, np.sqrt(weights.sum())]))
+    covariances, scores = np.transpose(found)
+    sizes = np.abs(residual.steps) * residual.used
+    at_edges = variances[np.isclose(sizes, sizes[sizes > 0].min())].mean()
+    # Without DC, the covariances at all lags add up to nothing.
+    matters = -2 * covariances.clip(max=0).sum() > least_share * at_edges
+    return bool(matters and min(*scores, scores.sum() / np.sqrt(2)) < -MIN_SCREEN_SCORE)
 
 
 def _is_coloured(variances: BoundaryVariances) -> bool:

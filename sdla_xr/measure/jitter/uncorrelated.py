@@ -28,7 +28,9 @@ from sdla_xr.measure.jitter.tie import TieRecord
 MIN_EDGES_FOR_SHAPE = 400
 # The boundaries are used only if they give the edges' rms within this factor.
 MAX_RMS_RATIO = 1.5
-# They show bounded jitter if the Gaussian's share of the rms is surely below this.
+# Crosstalk with less than this share of the edges' variance changes RJ by under 3 %.
+MIN_CROSSTALK_SHARE = 0.06
+# The boundaries show bounded jitter if the Gaussian's share of the rms is surely below this.
 MAX_GAUSSIAN_SHARE = 0.999
 # An edge is as slow as it is this many rms of its jitter further out: of the bounded part for TJ,
 # and of all of it for the upper end of TJ's interval.
@@ -166,7 +168,7 @@ def _find_crosstalk(
     tones = parts.pj_model if record.levels > 3 else None  # or else every edge is timed
     origin = record.edge_symbols[first_split - first]
     lateness = interpolate_lateness(edges[:count], at_edges, tones, origin)
-    if test.is_suspect or lacks_dc(samples, lateness, parts.pattern_length):
+    if test.is_suspect or lacks_dc(samples, lateness, parts.pattern_length, MIN_CROSSTALK_SHARE):
         return find_crosstalk(samples, lateness, parts.pattern_length)
     return None
 
