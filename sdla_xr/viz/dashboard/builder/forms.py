@@ -159,7 +159,7 @@ def _signal_form(tables: Tables, fields: FieldMaker) -> dict[str, Any]:
     else:
         skip = ["sample_interval"] if kind == "scope" else [*ScopeSettings.model_fields]
         form = fields.table(("acquisition",), skip=skip)
-    for item in form["items"] if kind == "scope" else ():
+    for item in form["items"] + form["more"] if kind == "scope" else ():
         if item["kind"] == "group":  # a channel has none of a file's options
             item.update(items=[], more=[])
     choice = segments("Waveform from", _SIGNAL_LABELS, kind, {"do": "signal", "keys": ()})

@@ -1,6 +1,8 @@
 """Answering the builder's requests. None of them runs the link, so each is quick."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sdla_xr.core.errors import SdlaError, suggest
@@ -175,17 +177,21 @@ class LinkBuilder:
             "file": editor.saver.offered_name(trusted=True),
             "diagram": draft_diagram(tables, marks, editor.runner.given_wave is not None),
             "buttons": forms.table_buttons(tables),
-            "problems": [_describe_problem(tables, problem) for problem in problems],
+            "problems": [
+                _describe_problem(tables, problem, editor.folder.base) for problem in problems
+            ],
             "next": "" if problems else _next_step(tables),
             "form": selected and forms.describe_form(tables, selected),
         }
 
 
-def _describe_problem(tables: Tables, problem: LinkProblem) -> dict[str, Any]:
+def _describe_problem(tables: Tables, problem: LinkProblem, folder: Path) -> dict[str, Any]:
     own = forms.form_keys(tables, problem.keys)
     inner = [key_label(key) for key in problem.keys[len(own or ()) :] if isinstance(key, str)]
     place = " · ".join([forms.form_title(tables, own), *inner]) if own else ""
-    return problem._asdict() | {"place": place}
+    # A file is called as its field calls it, which leaves room for the cause.
+    message = problem.message.removeprefix(f"{folder}{os.sep}")
+    return problem._asdict() | {"place": place, "message": message}
 
 
 def _next_step(tables: Tables) -> str:

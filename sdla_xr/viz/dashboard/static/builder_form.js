@@ -62,6 +62,8 @@ class ThruPanel {
     this.notes.replaceChildren(...(notes ?? [error]).map((note) => h("p", {}, note)));
     this.element.hidden = false;
     this.chart.element.hidden = !card;
+    // The plot may have pushed the field that has the focus out of sight.
+    this.builder.form.element.querySelector(":focus")?.scrollIntoView({ block: "nearest" });
     if (card && this.element.isConnected) await this.chart.show(await decodeCard(card, arrays), { axisTitles: [true, true], small: true });
     this.element.removeAttribute("aria-busy");
   }
@@ -100,7 +102,6 @@ class LinkForm {
 
   show({ form, problems, revision }) {
     const isNew = keyText(form.keys) !== keyText(this.form?.keys);
-    if (isNew) this.help.replaceChildren(form.help);
     this.form = form;
     this.placeProblems(form, problems);
     const close = h("button.close", { onclick: () => this.builder.close(), "aria-label": "Close", title: "Close (Esc)" }, "×");
@@ -111,6 +112,7 @@ class LinkForm {
       h("div.table-problems", {}, this.messages(form.keys)),
       h("div.rows", {}, this.rows(form)),
     ]);
+    if (!this.body.querySelector("[data-field]:focus")) this.help.replaceChildren(form.help);
     if (isNew) this.element.parentElement?.closest("aside")?.scrollTo(0, 0);
     const host = this.body.querySelector(".thru");
     if (host && this.thru.element.parentNode !== host) host.append(this.thru.element);
