@@ -2,6 +2,7 @@
 
 import json
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from sdla_xr.core.progress import progress_task
 from sdla_xr.link import stages
 from sdla_xr.link.config.json_schema import link_schema
 from sdla_xr.models import BLOCK_MODELS
+from sdla_xr.viz.dashboard.api import open_dashboard
 from sdla_xr.viz.dashboard.builder import previews, wording
 from sdla_xr.viz.dashboard.builder.key_schema import find_key
 from sdla_xr.viz.dashboard.builder.values import parse_text, value_text
@@ -225,6 +227,13 @@ def test_a_renamed_test_point_keeps_its_uses(small):
     assert tables.limits_by_point["end"].eye_height.min == 0.01
 
 
+def test_a_use_of_a_removed_test_point_is_the_mistake(tmp_path):
+    points = {"near": "tx.source", "far": "rx.in"}
+    link = Link(folder=tmp_path, test_points=points, measure={"at": ["near"]})
+    answer = Builder(link, folder=tmp_path).edit("set", "test_points", "near", value=None)
+    assert [problem["keys"] for problem in answer["problems"]] == [("measure", "at")]
+
+
 def test_a_built_link_gives_what_the_same_tables_give(small):
     small.type("embed", 0, "impedance", "45, 60")
     small.type("tx", "impedance", "40 ohm")
@@ -320,3 +329,29 @@ def test_a_request_that_does_not_fit_changes_nothing(small):
     ]:
         assert small.ask(do, *keys, **more)["code"] == "argument.option"
     assert small.tables is tables
+
+
+def test_saving_edits_the_opened_file_unless_it_has_changed(tmp_path):
+    text = b'# Mine.\r\n\r\n[[embed]]\r\nmodel = "attenuator"\r\nloss = 6  # dB\r\n'
+    (file := tmp_path / "mine.toml").write_bytes(text)
+    page = Builder(file, folder=tmp_path)
+    answer = page.type("embed", 0, "loss", "3")
+    assert (answer["file"], answer["unsaved"]) == ("mine.toml", True)
+    assert not page.edit("save", value="mine.toml")["unsaved"]
+    assert file.read_bytes() == text.replace(b"6", b"3")
+    file.write_bytes(text + b"# Added in an editor.\r\n")
+    assert page.edit("save", value="mine.toml")["exists"] == "mine.toml"
+    assert file.read_bytes().endswith(b"editor.\r\n")
+
+
+def test_the_command_opens_a_link_whose_file_is_missing(tmp_path, monkeypatch):
+    Link(folder=tmp_path, source=SOURCE, embed=["pad.s2p"]).save(tmp_path / "link.toml")
+    with raises("file.not_found", "pad.s2p"):
+        sdla_xr.dashboard(tmp_path / "link.toml")
+    monkeypatch.setattr(sdla_xr, "dashboard", partial(open_dashboard, strict=False))
+    page = Builder(tmp_path / "link.toml", folder=tmp_path)
+    assert [*page.problems()] == [("embed", 0, "file")]
+    pad = sdla_xr.models.attenuator(np.linspace(0, 50e9, 51), loss=6)
+    pad.sdla.to_touchstone(tmp_path / "pad.s2p")
+    page.edit("retry")
+    assert (page.problems(), page.view()["view"]) == ({}, "Overview")

@@ -14,7 +14,7 @@ from sdla_xr.viz.dashboard.builder.problems import LinkProblem, find_problems, r
 from sdla_xr.viz.dashboard.controls import table_after_change
 from sdla_xr.viz.dashboard.link_runner import LinkRunner
 from sdla_xr.viz.dashboard.link_saver import LinkSaver
-from sdla_xr.viz.dashboard.live_results import same_tables
+from sdla_xr.viz.dashboard.live_results import LiveLinkResults, same_tables
 from sdla_xr.viz.dashboard.results import DashboardResults
 
 
@@ -136,7 +136,7 @@ class LinkEditor:
         has_waveform = (
             failure is None or failure.keys != ("acquisition",) or failure.kind != "needed"
         )
-        if has_waveform and self.results is not None and self.results is self.runner.results:
+        if has_waveform and isinstance(self.results, LiveLinkResults):
             return LinkOutcome(state.revision, self.results, True, failure)
         networks = None if is_refused else network_results(state.tables, self._network_cache)
         return LinkOutcome(state.revision, networks, False, failure)

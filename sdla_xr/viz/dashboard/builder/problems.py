@@ -62,18 +62,18 @@ def _key_at_fault(state: DraftState, fault: SettingsFault) -> KeyPath:
 
     A key whose removal brings other faults is taken only if there is no better one.
     """
-    before, second_best = set(table_faults(state.tables)), []
-    for keys in state.recent:
+    tables, second_best = state.tables, []
+    before = set(table_faults(tables))
+    # A fault of the whole link lies with a key that names a plane or a test point which is gone.
+    references = [keys for keys, _, _ in walk_keys(tables) if keys[-1:] == ("at",)]
+    references += [(key, name) for key in ("limits", "test_points") for name in tables.get(key, ())]
+    for keys in dict.fromkeys([*state.recent, *([] if fault.keys else references)]):
         is_inside = _is_under(keys, fault.keys) and keys != fault.keys
-        if is_inside and find_key(state.tables, keys)[1] is not None:
-            after = set(table_faults(with_value(state.tables, keys, None)))
+        if is_inside and not isinstance(keys[-1], int) and find_key(tables, keys)[1] is not None:
+            after = set(table_faults(with_value(tables, keys, None)))
             if after < before and fault not in after:
                 return keys
             second_best += [] if fault in after else [keys]
-    points = [("test_points", name) for name in state.tables.get("test_points", {})]
-    for keys in [] if fault.keys or second_best else points:  # its plane may be gone
-        if fault not in table_faults(with_value(state.tables, keys, None)):
-            return keys
     return second_best[0] if second_best else fault.keys
 
 
