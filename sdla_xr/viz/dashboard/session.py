@@ -75,7 +75,7 @@ class DashboardSession:
     def __init__(self, title: str, source: DashboardResults | LinkEditor) -> None:
         self.title = title
         self.editor = source if isinstance(source, LinkEditor) else None
-        self._source, self._builder = source, self.editor and LinkBuilder(self.editor)
+        self._source, self._builder = source, LinkBuilder(self.editor) if self.editor else None
         self.reference: Reference | None = None
         self.pages: weakref.WeakSet[Any] = weakref.WeakSet()
         self._threads: dict[str, ThreadPoolExecutor] = {}

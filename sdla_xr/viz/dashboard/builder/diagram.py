@@ -60,7 +60,7 @@ def draft_diagram(
     if "source" in plain:
         rows[0]["items"].insert(0, signal)
     else:
-        by_title.get("Probed", rows[0]["items"]).append(signal)
+        (by_title.get("Probed") or rows[0]["items"]).append(signal)
     if "receiver" not in plain:
         by_title["Simulated"].append({"kind": "absent", "name": "Receiver", "table": ["receiver"]})
     colours = point_colours([*list_points(tables), EQUALIZED])

@@ -75,7 +75,11 @@ def _about(tables: Tables, keys: KeyPath) -> str:
 def describe_form(tables: Tables, keys: KeyPath) -> dict[str, Any]:
     """Return a form's `title`, its `actions`, its common `items` and the `more` that are folded."""
     fields, key = FieldMaker(tables), keys[0]
-    form = {"keys": keys, "title": form_title(tables, keys), "help": _about(tables, keys)}
+    form: dict[str, Any] = {
+        "keys": keys,
+        "title": form_title(tables, keys),
+        "help": _about(tables, keys),
+    }
     if key in edits.BLOCK_LISTS:
         return form | _block_form(tables, keys, fields)
     if key == "test_points":
@@ -183,7 +187,7 @@ def _limits_form(tables: Tables, fields: FieldMaker) -> dict[str, Any]:
         prefix = " ".join(keys[1:])
         rows = [fields.key((*keys, name), prefix) for name in names]
         rows = [row | {"remove": set_edit(row["keys"], None)} for row in rows]
-        heading = {"kind": "heading", "label": title, "keys": (*keys, "?")}
+        heading: FormItem = {"kind": "heading", "label": title, "keys": (*keys, "?")}
         heading |= {"remove": set_edit(keys, None)} if prefix else {}
         label = f"Add a limit at {prefix}" if prefix else "Add a limit"
         return [heading, *rows, adder(label, keys, [name for name in offered if name not in names])]

@@ -54,11 +54,13 @@ def _designer(tables: Tables, cache: FileCache) -> FilterDesigner:
 
 def network_results(tables: Tables, cache: FileCache) -> DashboardResults | None:
     """Return the networks of those parts that are complete, or None if there is none."""
-    alone = [{key: tables[key]} for key in ("tx", "probe", "scope", "rx") if key in tables]
+    alone: list[Tables] = [
+        {key: tables[key]} for key in ("tx", "probe", "scope", "rx") if key in tables
+    ]
     for keys, name in block_names(tables).items():
         schema, block = find_key(tables, keys)
         alone += [{keys[0]: [schema.expand(block) | {"name": name}]}] if keys[0] in PATHS else []
-    networks = {}
+    networks: dict[str, xr.Dataset] = {}
     with collect_warnings(quiet=True) as warnings:
         for one in alone:
             with suppress(SdlaError):  # the part's own form says what is wrong

@@ -160,8 +160,8 @@ class LinkBuilder:
         except (LookupError, TypeError, AttributeError, OverflowError) as error:
             message = "this does not fit the link as it is now"
             raise SdlaError(message, code="argument.option") from error
-        for error in folder.refusals(tables, checked=draft.state.tables).values():
-            raise error
+        for refusal in folder.refusals(tables, checked=draft.state.tables).values():
+            raise refusal
         draft.commit(tables, keys[:2] if keys[:1] == ("test_points",) else keys)
         return keys
 

@@ -105,7 +105,7 @@ def check_text(value: Any, schema: KeySchema) -> None:
     for text in (one for one in flatten(value) if isinstance(one, str)):
         if text.lower() in map(str.lower, words):
             continue
-        if (unit := schema.raw.get("x-unit")) in get_args(Unit):
+        if (unit := schema.raw.get("x-unit", "")) in get_args(Unit):
             parse_quantity(text, unit)
         elif unit:  # COM's keys are in multiples such as GHz, and check their text themselves
             return
