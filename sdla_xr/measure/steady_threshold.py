@@ -6,7 +6,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sdla_xr.dsp.gram import gram_matrix
-from sdla_xr.dsp.slicer import midpoints
 from sdla_xr.measure.jitter.ddj_terms import MAX_LAG
 from sdla_xr.measure.jitter.regression import fit_stepwise, lag_scores
 
@@ -101,8 +100,9 @@ def steady_state_threshold(
     earlier_dcd = transitions.mean() * dcd.sum() * (1 / np.clip(share, MIN_FITTED_SHARE, 1) - 1)
     if not on_inner:
         return float(constant - earlier_dcd)
-    inner_dcd = np.mean([transitions[chosen].mean(axis=0) @ dcd for chosen in on_inner])
-    return float(midpoints(means)[1] - inner_dcd - earlier_dcd)
+    # The inner levels' own terms correct their amplitudes at the main cursor.
+    corrections = fit[end + pulse.size :][: len(on_inner)] / pulse[pre]
+    return float(constant - earlier_dcd + pulse.sum() * np.mean(amplitudes[1:-1] + corrections))
 
 
 def _echoes(

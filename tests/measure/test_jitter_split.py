@@ -13,6 +13,7 @@ from tests.mixes.draw import draw
 from tests.mixes.judge import RIGHT, jitter_checks, record
 from tests.mixes.waveform import transmit
 
+NOISE = np.random.default_rng(5).normal(0, 0.01, 20_000)
 LAGS = np.arange(2, 400)
 TAILS = {
     "skin effect": 0.05 * LAGS**-1.5,
@@ -54,7 +55,24 @@ def test_under_ssc_a_tone_may_be_steady_in_time_or_in_symbols(in_time, in_symbol
     assert [figures["pj"], figures["rj"]] == near([np.ptp(pj), 0.01], 0.03)
 
 
+@pytest.mark.parametrize("length", [511, 2047])
+@pytest.mark.parametrize("offset", [0.06, -0.15, 0.3, 0])
+def test_a_tone_beside_a_harmonic_of_the_pattern_is_pj_and_one_on_it_is_ddj(length, offset):
+    symbols = np.resize(random_bits(length), 20_000)
+    isi, edges = linear_isi(symbols, TAILS["dielectric loss"][:20]), edges_of(symbols)
+    tone = 0.02 * np.sin(2 * np.pi * (17 / length + offset / symbols.size) * edges)
+    figures = figures_of(tie_record(symbols, isi + tone + NOISE[: edges.size]))
+    expected = [0.04, np.ptp(isi)] if offset else [0, np.ptp(isi + tone)]
+    assert [figures["pj"], figures["ddj"]] == near(expected, 0.05 if offset else 0.15)
+
+
+def short_pattern(seed):
+    return replace(draw(seed), pattern=7, aggressors=())
+
+
 LINKS = {
+    "a short pattern of PAM3": (short_pattern(10_078), "dcd"),
+    "a short pattern of PAM4": (short_pattern(10_069), "dcd"),
     "the first edge after an idle at a level": (draw(7170), "ddj"),
     "a tone under SSC": (draw(3231), "pj"),
     "the same on PRBS7": (replace(draw(1289), symbol_count=40_000, ssc_frequency=2e-5), "pj"),

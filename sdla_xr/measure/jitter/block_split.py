@@ -8,7 +8,7 @@ from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.core.sweep import PointResult
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.measure.jitter.components import JitterComponents, WaveformEvidence
-from sdla_xr.measure.jitter.ddj import DdjModel
+from sdla_xr.measure.jitter.ddj import DdjEstimate, DdjModel
 from sdla_xr.measure.jitter.pattern_length import MIN_REPEATS, find_pattern_length
 from sdla_xr.measure.jitter.pll_wander import ClockWander
 from sdla_xr.measure.jitter.rj_dj_split import split_rj_dj
@@ -122,13 +122,29 @@ def _by_direction(
     without_isi -= parts.outliers[known]
     sums = np.bincount(kind, without_isi, 4).reshape(2, 2)
 
-    asymmetry = np.subtract(shift, isi, out=without_isi)
-    of_rising = np.einsum("i,i", asymmetry, rising)
-    means = np.array([asymmetry.sum() - of_rising, of_rising]) / counts.sum(axis=1).clip(1)
-    dcd = float(means[0] - means[1])
-    without_dcd = np.multiply(rising, dcd, out=asymmetry)
+    dcd = _duty_cycle_distortion(model, parts.ddj, known)
+    without_dcd = np.multiply(rising, dcd, out=without_isi)
     without_dcd += shift
     # About their means, as each block's DDJ also takes up its share of any slow wander.
     rows = {"ddj": without_dcd, "ddj_with_dcd": shift}
     ends = {name: tuple(np.r_[row.min(), row.max()] - row.mean()) for name, row in rows.items()}
     return dcd, ends, counts, sums
+
+
+def _duty_cycle_distortion(model: DdjModel, estimate: DdjEstimate, edges: slice) -> float:
+    """Return how much later these edges fall than rise, without what ISI adds to that.
+
+    Each kind of rising edge is compared with its mirror image, as the kinds differ in their ISI
+    and a short pattern has unequal numbers of them.
+    """
+    kinds, asymmetry = model.levels**2, estimate.shift[edges] - estimate.isi[edges]
+    counts, sums = (
+        np.bincount(model.transitions[edges], weights, 2 * kinds).reshape(2, kinds).sum(axis=0)
+        for weights in (None, asymmetry)
+    )
+    rises = np.flatnonzero(np.arange(kinds) // model.levels < np.arange(kinds) % model.levels)
+    counts, sums = (np.array([each[rises], each[kinds - 1 - rises]]) for each in (counts, sums))
+    if not counts.all(axis=0).any():
+        counts, sums = counts.sum(axis=1, keepdims=True), sums.sum(axis=1, keepdims=True)
+    weights = counts.sum(axis=0) * counts.all(axis=0)
+    return float(np.diff(sums / counts.clip(1), axis=0)[0] @ weights / max(weights.sum(), 1))

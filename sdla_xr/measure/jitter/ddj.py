@@ -114,6 +114,7 @@ class DdjModel:
 
     `pattern_length` is 0 for data that do not repeat. `fitted_edges` selects the edges that the
     model is fitted to; the `unknown_history` edges before them follow unrecorded symbols.
+    `transitions` numbers each edge by its two symbols, and in an even pattern by its parity too.
     """
 
     def __init__(
@@ -128,13 +129,13 @@ class DdjModel:
         recorded[:] = 2 * symbols.astype(np.int8, copy=False) - np.int8(levels - 1)
         self._values[:MAX_LAG] = recorded[:MAX_FITTED_EDGES].mean()
         self._threshold_reach = 0
-        self._levels, self._transition_count = levels, levels**2
+        self.levels, self._transition_count = levels, levels**2
         before, after = symbols.take(edge_symbols - 1), symbols.take(edge_symbols)
         self._steps = after.astype(np.int8) - before.astype(np.int8)
-        self._transition = (before * levels + after).astype(np.intp)
+        self.transitions = (before * levels + after).astype(np.intp)
         if pattern_length and pattern_length % 2 == 0:
             # Even-odd jitter repeats with such a pattern. Without offsets, it would pass for ISI.
-            self._transition += self._transition_count * (edge_symbols % 2)
+            self.transitions += self._transition_count * (edge_symbols % 2)
             self._transition_count *= 2
         self._pattern_position = edge_symbols % pattern_length if pattern_length else None
 
@@ -155,7 +156,7 @@ class DdjModel:
         """
         recorded = self._values[MAX_LAG:-LOOKAHEAD]
         if np.isfinite(amplitude):
-            recorded[is_idle] = amplitude * (self._levels - 1)
+            recorded[is_idle] = amplitude * (self.levels - 1)
         if is_idle.any():
             self._values[:MAX_LAG] = recorded[is_idle].mean()
             self._threshold_reach = IDLE_TAIL_LAGS[-1]
@@ -165,20 +166,17 @@ class DdjModel:
         target = self._one_period(tie) or _FitTarget(self.fitted_edges, tie[self.fitted_edges])
         # In a pattern the slow means hardly change, and its own means hold what they would.
         slow = [] if self.pattern_length else [SLOW_TERM]
-        stages = [self._fit_stage(target, [DdjTerm(NEAR_LAGS), *slow], np.zeros(0))]
-        far_lags, last_variance = NEAR_LAGS[:0], np.inf
+        stages, far_lags = self._fit_linear(target, slow)
+        last_variance = np.inf
         for count in range(MAX_CURVATURE_STAGES):
             estimate = self.predict(stages, target.edges)
             residual = target.tie - estimate.shift
             left = variance(residual) + target.repeats.variance
-            has_gained = bool(stages[-1].terms) and left < (1 - MIN_STAGE_GAIN) * last_variance
-            # The curvature may hide far lags, so they are searched for again after its first stage.
-            has_far_lag = False
-            if count <= 1 and (has_gained or not count):
-                found, has_far_lag = self._find_far_lags(target, residual)
-                far_lags = _distinct(found, far_lags)[:MAX_FAR_LAGS]
-            if not (has_gained or has_far_lag):
+            if not (stages[-1].terms and left < (1 - MIN_STAGE_GAIN) * last_variance):
                 break
+            if count == 1:  # the curvature may have hidden far lags
+                found, _ = self._find_far_lags(target, residual)
+                far_lags = _distinct(found, far_lags)[:MAX_FAR_LAGS]
             # The weak near lags can add something only once the residual has become smaller.
             near, others = (NEAR_LAGS, slow) if count else (NEAR_LAGS[:CURVED_LAGS], [])
             terms = [DdjTerm(np.r_[near, np.sort(far_lags)]), *others, *CURVATURE_TERMS]
@@ -187,6 +185,18 @@ class DdjModel:
                 break
             stages.append(stage)
         return stages if self.pattern_length else self._refine_echoes(tie, stages)
+
+    def _fit_linear(
+        self, target: _FitTarget, slow: list[DdjTerm]
+    ) -> tuple[list[DdjStage], np.ndarray]:
+        """Return the linear stage, and the far lags that are worth trying in later ones."""
+        stages = [self._fit_stage(target, [DdjTerm(NEAR_LAGS), *slow], np.zeros(0))]
+        residual = target.tie - self.predict(stages, target.edges).shift
+        far_lags, has_echo = self._find_far_lags(target, residual)
+        if has_echo:  # other terms have stood in for it, and later stages would keep those
+            terms = [DdjTerm(np.r_[NEAR_LAGS, np.sort(far_lags)]), *slow]
+            stages = [self._fit_stage(target, terms, np.zeros(0))]
+        return stages, far_lags
 
     def _one_period(self, tie: np.ndarray) -> _FitTarget | None:
         """Return the last period of a pattern with the means of all, which is faster to fit.
@@ -259,7 +269,7 @@ class DdjModel:
         """Return the ISI of these edges, and the rest of their DDJ."""
         values, index = self._history(edges)
         inverse_step, sums = 1 / self._steps[edges], None
-        isi, asymmetry = np.zeros(index.size), stages[-1].offsets[self._transition[edges]]
+        isi, asymmetry = np.zeros(index.size), stages[-1].offsets[self.transitions[edges]]
         for stage in stages:
             last_isi = isi
             if any(term.power for term, _ in stage.terms):
@@ -334,14 +344,14 @@ class DdjModel:
 
     def isi_rms(self, shift: np.ndarray) -> float:
         """Return the rms of `shift` about the mean of each kind of transition."""
-        shift, transition = shift[self.fitted_edges], self._transition[self.fitted_edges]
+        shift, transition = shift[self.fitted_edges], self.transitions[self.fitted_edges]
         means = np.bincount(transition, shift) / np.bincount(transition).clip(1)
         return float(np.std(shift - means[transition]))
 
     def _fit_stage(
         self, target: _FitTarget, terms: list[DdjTerm], last_isi: np.ndarray
     ) -> DdjStage:
-        transition = self._transition[target.edges]
+        transition = self.transitions[target.edges]
         present, mean, rms = np.flatnonzero(np.bincount(transition)), 0.0, 1.0
         if last_isi.any():
             mean, rms = last_isi.mean(), max(last_isi.std(), MIN_SHIFT_RMS)

@@ -120,6 +120,16 @@ class PjModel:
         self.drop_weak_tones(residual)
         return has_new_tones
 
+    def without_pattern(self) -> "PjModel":
+        """Return a model of the same edges that has no tones, and fits no means of a pattern."""
+        return PjModel(self._edge_symbols, 0, self._min_amplitude, *self._time_bases[1:])
+
+    def fit_tone(self, frequency: float, residual: np.ndarray) -> PjTone:
+        """Move a tone of about this frequency out of `residual`, however weak it is."""
+        self.tones.append(PjTone(frequency, 0j, self._fits_better_in_time(frequency, residual)))
+        self.refit(residual, self.tones[-1:])
+        return self.tones[-1]
+
     def add_tones(self, residual: np.ndarray, min_amplitude: float) -> bool:
         """Move the strongest new tones out of `residual`, and return whether there were any."""
         old_count, images = len(self.tones), 0

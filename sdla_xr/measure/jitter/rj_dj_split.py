@@ -5,7 +5,7 @@ Each edge's TIE is modelled as
     TIE = DDJ + PJ + clock wander + modulated tones + outlier + uncorrelated
 
 1. DDJ (`ddj`, with the wander of `pll_wander`) and PJ (`pj`) are fitted in turn, each to what the
-   other leaves, until neither changes.
+   other leaves, until neither changes. A pattern's means may have to return a `harmonic_tone`.
 2. Narrow bands that are not Gaussian are filtered out (`modulated_tones`).
 3. Single edges far beyond all others are outliers.
 4. If the rest passes for Gaussian, RJ is its rms, corrected for the number of values fitted.
@@ -24,6 +24,8 @@ import numpy as np
 from sdla_xr.measure.jitter.buj import split_buj
 from sdla_xr.measure.jitter.components import JitterComponents, rms_correction
 from sdla_xr.measure.jitter.ddj import DdjEstimate, DdjModel
+from sdla_xr.measure.jitter.ddj_terms import DdjStage
+from sdla_xr.measure.jitter.harmonic_tone import move_harmonic_tone
 from sdla_xr.measure.jitter.outliers import find_outliers
 from sdla_xr.measure.jitter.pj import PjModel
 from sdla_xr.measure.jitter.pll_wander import ClockWander
@@ -205,9 +207,15 @@ def _split_once(
     tie: np.ndarray, model: DdjModel, clock: ClockWander, clock_parameters: int
 ) -> _SpectralSplit:
     fit = _DdjAndPjFit(tie, model, clock)
-    ddj, wander, pj, residual, tones = fit.ddj, fit.wander, fit.pj, fit.residual, fit.pj_model.tones
+    ddj, wander, pj, residual = fit.ddj, fit.wander, fit.pj, fit.residual
     if model.pattern_length:
-        residual = tie - pj - model.average_pattern(tie - pj).shift
+        stages, ddj, wander = _model_pattern(tie - pj, model, clock)
+        if move_harmonic_tone(tie - wander, model, stages, fit.pj_model):
+            pj = fit.pj_model.predict()
+            stages, ddj, wander = _model_pattern(tie - pj, model, clock)
+        means = model.average_pattern(tie - pj)
+        residual, ddj = tie - pj - means.shift, ddj._replace(parameter_count=means.parameter_count)
+    tones = fit.pj_model.tones
 
     unknown = 0 if model.pattern_length else model.unknown_history
     residual = residual[unknown:]
@@ -219,7 +227,7 @@ def _split_once(
     rj = variance(ordinary) ** 0.5 * rms_correction(fitted, tie.size)
 
     if model.pattern_length:
-        ddj, wander = _separate_pattern_means(tie - pj, model, clock, rj**2)
+        ddj = model.denoise_pattern(tie - pj - wander, ddj, rj**2)
     parts = JitterComponents(
         uncorrelated=assume_gaussian(rj, residual.size),
         deterministic=ddj.shift + pj + wander + outliers,
@@ -233,21 +241,15 @@ def _split_once(
     return _SpectralSplit(parts, fit.pj_model)
 
 
-def _fit_ddj_and_wander(
-    tie: np.ndarray, last_wander: np.ndarray, model: DdjModel, clock: ClockWander
-) -> tuple[DdjEstimate, np.ndarray]:
-    """Fit the DDJ to `tie` less the last estimate of the wander, and estimate the wander again."""
-    stages = model.fit(tie - last_wander)
-    ddj = model.predict(stages)
-    return ddj, clock.from_ddj(stages, ddj.shift, tie)
-
-
-def _separate_pattern_means(
-    tie: np.ndarray, model: DdjModel, clock: ClockWander, rj_variance: float
-) -> tuple[DdjEstimate, np.ndarray]:
-    """Return the DDJ and the clock wander of a repeating pattern, whose means hold both."""
-    ddj, wander = _fit_ddj_and_wander(tie, np.zeros(tie.size), model, clock)
-    if variance(wander) > REFIT_WANDER_SHARE**2 * variance(ddj.shift):
-        ddj, wander = _fit_ddj_and_wander(tie, wander, model, clock)
-    wander = model.average_pattern(wander).shift
-    return model.denoise_pattern(tie - wander, ddj, rj_variance), wander
+def _model_pattern(
+    tie: np.ndarray, model: DdjModel, clock: ClockWander
+) -> tuple[list[DdjStage], DdjEstimate, np.ndarray]:
+    """Return the modelled DDJ and the clock wander of a pattern, whose means hold both."""
+    wander = np.zeros(tie.size)
+    for _ in range(2):
+        stages = model.fit(tie - wander)
+        ddj = model.predict(stages)
+        wander = clock.from_ddj(stages, ddj.shift, tie)
+        if variance(wander) <= REFIT_WANDER_SHARE**2 * variance(ddj.shift):
+            break
+    return stages, ddj, model.average_pattern(wander).shift
