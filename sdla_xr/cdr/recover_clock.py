@@ -1,11 +1,16 @@
 """The public `recover_clock`, on labelled waveforms."""
 
+from contextlib import suppress
+
 import numpy as np
 import xarray as xr
 
-from sdla_xr.cdr.argument_types import ClockArgument, SymbolRateArgument
+from sdla_xr.cdr.argument_types import BurstArgument, ClockArgument, SymbolRateArgument
+from sdla_xr.cdr.bursts.record import BurstRecord
+from sdla_xr.cdr.bursts.settings import BurstSettings
+from sdla_xr.cdr.idle_free_clock import BURST_COUNT, burst_choices, recover_idle_free_clock
 from sdla_xr.cdr.lock_detect import NoLockError
-from sdla_xr.cdr.recovered_clock import symbols_within
+from sdla_xr.cdr.recovered_clock import RecoveredClock, symbols_within
 from sdla_xr.cdr.settings import TimingSettings
 from sdla_xr.cdr.sweep import ClockSweep, scalar_rate
 from sdla_xr.core.diagnostics import record_choices
@@ -16,6 +21,10 @@ from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import PointResult, ResultLayout, map_sweep
 
 
+class _ClockArguments(TimingSettings):
+    bursts: BurstSettings
+
+
 @quantities(symbol_rate="Bd")
 def recover_clock(
     v: Data,
@@ -23,6 +32,7 @@ def recover_clock(
     *,
     clock: ClockArgument = "pll",
     levels: int = 2,
+    bursts: BurstArgument = None,
     strict: bool = True,
 ) -> xr.Dataset:
     """Recover the instant at which to sample each symbol: half a unit interval from the edges.
@@ -50,6 +60,8 @@ def recover_clock(
     levels : {2, 3, 4}, default 2
         NRZ, PAM3 or MLT-3, or PAM4.
         In an open PAM4 eye, the clock follows only the symmetric transitions.
+    bursts : bool, str or dict, optional
+        As for `eye`. By default idles are found and get no clock; False takes them as data.
     strict : bool, default True
         Whether a single waveform that gives no lock is an error. If false, and always in a sweep,
         it is a warning, and `locked` is false with NaN for the clock and the rate.
@@ -62,6 +74,7 @@ def recover_clock(
         - `clock` (symbol): the sampling instants in seconds. Quiet ends of the record get none.
           Sweep points with fewer symbols are padded with NaN.
         - `symbol_rate`: the measured mean rate in baud.
+        - `burst_count`: 0 for continuous data.
         - `locked`, and `reason`: why there is no lock, or the text of a warning.
         - `clock_lifted`: whether the edges came from an equalized copy, because ISI spreads the
           waveform's own. With an explicit clock, `clock_delay` in seconds takes its place.
@@ -96,19 +109,34 @@ def recover_clock(
     """
     wave = as_waveform(v)
     given = {"symbol_rate": scalar_rate(symbol_rate), "clock": clock, "levels": levels}
-    sweep = ClockSweep(wave, symbol_rate, validate(TimingSettings, given))
-    axis = sweep.axis
+    settings = validate(_ClockArguments, given | {"bursts": bursts})
+    sweep = ClockSweep(wave, symbol_rate, settings)
+    axis, clock_axis = sweep.axis, sweep.external.axis if sweep.external else None
+
+    def recover(x: np.ndarray, rate: np.ndarray, ticks: np.ndarray | None = None) -> RecoveredClock:
+        record = BurstRecord(
+            x, axis, settings.clock, settings.bursts, rate.item() or None, settings.levels
+        )
+        is_asked = settings.bursts.is_expected or settings.bursts.gate is not None
+        # Unless bursts are expected, the continuous clock says best what is wrong.
+        with suppress(*([] if is_asked else [NoLockError])):
+            if found := recover_idle_free_clock(record, ticks, clock_axis):
+                return found
+        return sweep.recover(x, axis, rate, ticks)
 
     def recover_point(x: np.ndarray, *others: np.ndarray) -> PointResult:
         try:
-            recovered = sweep.recover(as_kernel_record(x), axis, *others)
+            recovered = recover(as_kernel_record(x), *others)
         except NoLockError as error:
             return error.point_result()
         centres = recovered.centres[symbols_within(recovered.centres, 0, x.size)]
-        return {"clock": axis.start + axis.step * centres, **sweep.point_result(recovered)}
+        count = recovered.bursts.firsts.size if recovered.bursts else 0
+        values = {"clock": axis.start + axis.step * centres, "burst_count": count}
+        return values | sweep.point_result(recovered)
 
-    layout = ResultLayout(sweep.variables())
+    layout = ResultLayout(sweep.variables() | {"burst_count": BURST_COUNT})
     result = map_sweep(
         recover_point, sweep.inputs, layout, max_sizes=sweep.max_sizes, strict=strict
     )
-    return record_choices(result, *sweep.choices(result, slice(0, axis.size)), after=wave)
+    choices = [*burst_choices(result), *sweep.choices(result, slice(0, axis.size))]
+    return record_choices(result, *choices, after=wave)

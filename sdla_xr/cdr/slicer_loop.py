@@ -20,6 +20,8 @@ The gain depends on the pulse and on the noise. `find_lock_point` measures it, s
 the bandwidth that is asked for. A test holds `run_slicer_loop` equal to `reference_slicer_loop`.
 """
 
+import math
+from functools import cache
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,12 +38,16 @@ Detector: TypeAlias = Literal["mueller_muller", "bang_bang"]
 
 # In UI. One decision moves the clock by no more, so that it always moves forward.
 MAX_STEP = 0.25
-# The detector's mean output is measured at these phases, in UI from the rough clock. The gain is
-# its slope over two steps.
-_TRIAL_PHASES = np.arange(-20, 21) / 32
+# The detector's mean output is measured in these steps, in UI, up to so many from the rough clock.
+# The gain is its slope over two steps.
+_PHASE_STEP, _MAX_PHASE_STEPS = 1 / 32, 20
 # For each UI. A flat-topped pulse gives a Mueller-Müller detector no gain near the centre. With
 # this floor the loop is still stable on the pulse's sides, which give up to 30 times more.
 _MIN_GAIN = 0.2
+# Times this and clipped to 1, a value gives its sign.
+_SIGN_GAIN = 1e30
+# Where the decisions begin in a loop's state.
+_PAST = 5
 
 
 class LoopInput(NamedTuple):
@@ -85,19 +91,23 @@ def find_lock_point(
     The mean output for the amplitudes `sent`, over the phase, is the detector's S-curve. The loop
     locks where that falls through zero.
     """
-    trials = (centres + phase * signal.ui for phase in _TRIAL_PHASES)
-    curve = np.array([detector_output(signal, detector, at, sent).mean() for at in trials])
-    falls = np.flatnonzero((curve[:-1] > 0) & (curve[1:] <= 0))
-    if not falls.size:
-        raise NoLockError(
-            f"the {detector} detector has no phase to lock to. Its pattern may be too regular, or "
-            "its pulse too wide: add an equalizer, or use clock='pll'"
-        )
-    step = _TRIAL_PHASES[1] - _TRIAL_PHASES[0]
-    zeros = _TRIAL_PHASES[falls] + step * curve[falls] / (curve[falls] - curve[falls + 1])
-    phase = float(zeros[np.argmin(np.abs(zeros))])
-    early, late = np.interp([phase - step, phase + step], _TRIAL_PHASES, curve)
-    return phase, max(float(early - late) / (2 * step), _MIN_GAIN)
+
+    @cache
+    def curve(step: int) -> float:
+        at = centres + step * _PHASE_STEP * signal.ui
+        return float(detector_output(signal, detector, at, sent).mean())
+
+    for distance in range(_MAX_PHASE_STEPS):
+        falls = [k for k in (distance, -1 - distance) if curve(k) > 0 >= curve(k + 1)]
+        if falls:
+            zero = min((k + curve(k) / (curve(k) - curve(k + 1)) for k in falls), key=abs)
+            near = range(math.floor(zero) - 1, math.floor(zero) + 3)
+            early, late = np.interp([zero - 1, zero + 1], near, [curve(k) for k in near])
+            return zero * _PHASE_STEP, max(float(early - late) / (2 * _PHASE_STEP), _MIN_GAIN)
+    raise NoLockError(
+        f"the {detector} detector has no phase to lock to. Its pattern may be too regular, or "
+        "its pulse too wide: add an equalizer, or use clock='pll'"
+    )
 
 
 def reference_slicer_loop(
@@ -120,62 +130,76 @@ def reference_slicer_loop(
     return np.array(centres[memory:])
 
 
+def start_state(signal: LoopInput, start: float, drift: float) -> np.ndarray:
+    """Return the state of a loop that first samples at `start`, with the rate error `drift`.
+
+    It holds the next position, the drift, the last error and feedback, the number of symbols until
+    the DFE is full, and then a[k - 1], a[k - 2], ...
+    """
+    return np.array([start, drift, 0, 0, signal.dfe.size + 2, *np.zeros(signal.dfe.size + 1)])
+
+
 def run_slicer_loop(
-    signal: LoopInput, loop: SlicerLoop, start: float, drift: float, stop: float
+    signal: LoopInput, loop: SlicerLoop, state: np.ndarray, stop: float
 ) -> np.ndarray:
-    """Return the sampling positions from `start` up to `stop`. `drift` is the first rate error."""
-    out = np.empty(int(max(stop - start, 0) / (signal.ui * (1 - RATE_TOLERANCE))) + 2)
+    """Return the sampling positions up to `stop`, and leave `state` ready for those that follow."""
+    out = np.empty(int(max(stop - state[0], 0) / (signal.ui * (1 - RATE_TOLERANCE))) + 2)
+    # Thresholds that NRZ and PAM3 do not have repeat their last one.
+    amplitudes = np.pad(signal.amplitudes, (0, 4 - signal.amplitudes.size), mode="edge")
+    limit, lead = 1 / (signal.amplitudes.size - 1), signal.edge_lead * signal.ui
+    constants = [signal.ui, lead, loop.kp / loop.gain, loop.ki / loop.gain, limit, stop]
     count = _run(
         as_kernel_record(signal.x),
         SINC_TABLE,
-        as_kernel_array(signal.amplitudes),
-        as_kernel_array(midpoints(signal.amplitudes)),
+        np.array([*constants, *amplitudes, *midpoints(amplitudes)]),
         as_kernel_array(signal.dfe),
         loop.detector == "bang_bang",
-        (float(signal.ui), float(signal.edge_lead), loop.kp / loop.gain, loop.ki / loop.gain),
-        (float(start), float(drift), float(stop)),
+        state,
         out,
     )
     return out[:count]
+
+
+@kernel(fastmath=True, forceinline=True)
+def _clip(value: float, limit: float) -> float:
+    value = value if value < limit else limit
+    return value if value > -limit else -limit
 
 
 @kernel(fastmath=True)
 def _run(
     x: np.ndarray,
     table: np.ndarray,
-    amplitudes: np.ndarray,
-    thresholds: np.ndarray,
+    c: np.ndarray,
     dfe: np.ndarray,
     is_bang_bang: bool,
-    constants: tuple[float, float, float, float],
-    state: tuple[float, float, float],
+    state: np.ndarray,
     out: np.ndarray,
 ) -> int:
     """Fill the start of `out` with the sampling positions, and return how many there are."""
-    (ui, lead, kp, ki), (t, drift, stop) = constants, state
-    past = np.zeros(dfe.size + 1)  # a[k - 1], a[k - 2], ...
-    last_error = last_feedback = 0.0
-    k, limit = 0, 1 / thresholds.size
+    ui, lead, kp, ki, limit, stop = c[0], c[1], c[2], c[3], c[4], c[5]
+    level0, level1, level2, level3, low, mid, high = c[6], c[7], c[8], c[9], c[10], c[11], c[12]
+    t, drift, last_error, last_feedback, filling = state[0], state[1], state[2], state[3], state[4]
+    k = 0
     while t < stop and k < out.size:
-        feedback = 0.0
-        for j in range(dfe.size):
-            feedback += dfe[j] * past[j]
-        sample, symbol = value_at(x, t, table) - feedback, 0
-        for threshold in thresholds:
-            symbol += sample > threshold
-        a = amplitudes[symbol]
-        error = min(max(sample - a, -limit), limit)
-        if k < dfe.size + 2:
-            z = 0.0
-        elif is_bang_bang:
-            edge = value_at(x, t - lead * ui, table) - (feedback + last_feedback) / 2
-            z = -np.sign(a - past[0]) * np.sign(edge - (a + past[0]) / 2)
-        else:
-            z = error * past[0] - last_error * a
+        feedback, last = 0.0, state[_PAST]
         for j in range(dfe.size, 0, -1):
-            past[j] = past[j - 1]
-        past[0], last_error, last_feedback, out[k] = a, error, feedback, t
-        drift = min(max(drift + ki * z, -RATE_TOLERANCE), RATE_TOLERANCE)
-        t += ui * (1 + drift + min(max(kp * z, -MAX_STEP), MAX_STEP))
+            past = state[np.uint64(_PAST + j - 1)]
+            feedback += dfe[np.uint64(j - 1)] * past
+            state[np.uint64(_PAST + j)] = past
+        sample = value_at(x, t, table) - feedback
+        upper, lower = level3 if sample > high else level2, level1 if sample > low else level0
+        a = upper if sample > mid else lower
+        error = _clip(sample - a, limit)
+        z = error * last - last_error * a
+        if is_bang_bang:
+            edge = value_at(x, t - lead, table) - (feedback + last_feedback + a + last) / 2
+            z = _clip(edge * (last - a) * _SIGN_GAIN, 1.0)
+        if filling > 0:
+            z, filling = 0.0, filling - 1
+        state[_PAST], last_error, last_feedback, out[k] = a, error, feedback, t
+        drift = _clip(drift + ki * z, RATE_TOLERANCE)
+        t += ui * (1 + drift + _clip(kp * z, MAX_STEP))
         k += 1
+    state[0], state[1], state[2], state[3], state[4] = t, drift, last_error, last_feedback, filling
     return k

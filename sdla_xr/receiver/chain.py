@@ -11,10 +11,9 @@ from sdla_xr.cdr.argument_types import SymbolRateArgument
 from sdla_xr.cdr.lock_detect import NoLockError, check_finite
 from sdla_xr.cdr.recovered_clock import RecoveredClock, symbols_within
 from sdla_xr.cdr.settings import RATE_TOLERANCE
-from sdla_xr.cdr.slicer_loop import Detector
+from sdla_xr.cdr.slicer_loop import Detector, run_slicer_loop
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.jit import as_kernel_record
-from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.core.units import si
 from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH
 from sdla_xr.receiver import timing
@@ -26,6 +25,7 @@ from sdla_xr.receiver.ffe_dfe.lms_kernel import run_lms
 from sdla_xr.receiver.lock_detect import ReceiverLock, detect_lock
 from sdla_xr.receiver.mmse import MAX_PHASE_ADVANCE, MmseSolution, MmseSolver, check_block_size
 from sdla_xr.receiver.phase_scan import find_main_taps, main_tap_is_free, with_move_penalty
+from sdla_xr.receiver.record import ReceiverInput
 from sdla_xr.receiver.settings import ReceiverSettings
 from sdla_xr.receiver.training import TrainingSequence, find_training_sequence
 
@@ -33,25 +33,12 @@ from sdla_xr.receiver.training import TrainingSequence, find_training_sequence
 REDECISIONS = 2
 
 
-class ReceiverInput(NamedTuple):
-    """One point's samples, or a part of them, with its symbol rate (0 if unknown) and any clock."""
-
-    x: np.ndarray
-    axis: TimeAxis
-    rate: np.ndarray
-    external: np.ndarray | None = None
-
-    def part(self, start: int, stop: int) -> "ReceiverInput":
-        """Return the samples from `start` up to `stop`."""
-        x, step = self.x[start:stop], self.axis.step
-        return self._replace(x=x, axis=TimeAxis(self.axis.start + start * step, step, x.size))
-
-
 class FirstClock(NamedTuple):
     """The clock that training uses, and the variance that its source gives it, in UI squared."""
 
     clock: RecoveredClock
     variance: float
+    training: TrainingSequence | None = None  # of bursts, which their clock comes with
 
 
 class TrainedRecord(NamedTuple):
@@ -62,17 +49,24 @@ class TrainedRecord(NamedTuple):
     clock: RecoveredClock
     training: TrainingSequence
     solution: MmseSolution
-    clock_from_slicer: bool = False
+    slicer_clock: timing.SlicerClock | None = None  # if that gave the `clock`
 
 
 class ReceivedRecord(NamedTuple):
-    """All that the receiver found in one record. `times` are its sampling instants in seconds."""
+    """All that the receiver found in one record, or in the head of a long one."""
 
     trained: TrainedRecord
     problem: LmsProblem
     result: LmsResult
-    times: np.ndarray
     lock: ReceiverLock
+
+    def reliable_symbols(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sampling positions and the amplitudes of the decisions to rely on."""
+        amplitudes, idle = self.problem.amplitudes[self.result.symbols], self.problem.idle
+        if idle.size:
+            return self.problem.centres, np.where(np.isnan(idle), amplitudes, idle)
+        kept = slice(self.lock.kept.start + self.lock.settled, self.lock.kept.stop)
+        return self.problem.centres[kept], amplitudes[kept]
 
 
 class ReceiverChain:
@@ -99,6 +93,7 @@ class ReceiverChain:
         self.dtype = np.dtype(np.float32 if wave.dtype == np.float32 else np.float64)
         self.clock_sweep = timing.AcquiringClockSweep(wave, symbol_rate, settings)
         self.axis = self.clock_sweep.axis
+        self.rate_is_estimated = not (self.clock_sweep.rate_given or self.clock_sweep.external)
         self.ffe, self.dfe = settings.ffe_or_bypass, settings.dfe_or_bypass
         self.ctle = CtleFamily(settings.ctle, self.axis.step) if settings.ctle else None
         if self.ffe.count > 1 or (self.ctle and self.ctle.needs_rate):
@@ -106,7 +101,6 @@ class ReceiverChain:
         self._highest_rate = 0.5 / self.axis.step  # stands in for a rate that nothing depends on
         self.slowest_rate = self.clock_sweep.slowest_rate or self._highest_rate
         self.ctle_settling = self.ctle.settling_samples(self.slowest_rate) if self.ctle else (0, 0)
-        self.kept = self._settled_samples()
 
         self.follows_data = settings.clock.method != "explicit" or self.clock_sweep.auto_delay
         self.detector = settings.clock.slicer_detector
@@ -116,14 +110,16 @@ class ReceiverChain:
         self._trains_at_best_phase = is_free and self.follows_data and equalizes
         self.searches_phase = self._trains_at_best_phase and self.detector is None
         self.moves_main_tap = self._trains_at_best_phase and main_tap_is_free(self.ffe, self.dfe)
+        self.kept = self._settled_samples()
 
     def _settled_samples(self) -> slice:
         axis, ffe, (head, tail) = self.axis, self.ffe, self.ctle_settling
         if ffe.count > 1:
             lowest_rate = self.slowest_rate * (1 - RATE_TOLERANCE)
             tap_spacing = 1 / (lowest_rate * axis.step * ffe.taps_per_symbol)
-            head += math.ceil(tap_spacing * (ffe.count - 1 - ffe.main)) + SINC_HALF_WIDTH
-            tail += math.ceil(tap_spacing * ffe.main) + SINC_HALF_WIDTH
+            first_main, last_main = (0, ffe.count - 1) if self.moves_main_tap else (ffe.main,) * 2
+            head += math.ceil(tap_spacing * (ffe.count - 1 - first_main)) + SINC_HALF_WIDTH
+            tail += math.ceil(tap_spacing * last_main) + SINC_HALF_WIDTH
         if head + tail + 2 > axis.size:
             raise SdlaError(
                 f"the equalizers take {si((head + tail) * axis.step, 's')} to settle, and the "
@@ -154,7 +150,7 @@ class ReceiverChain:
         return self._equalize(record, retry)
 
     def _equalize(self, record: ReceiverInput, first: FirstClock) -> ReceivedRecord:
-        trained = self._train(record, first.clock)
+        trained = self._train(record, first)
         if self.detector:
             return self._adapt(record, self._retime(record, trained, self.detector))
         is_tone = first.variance == np.inf
@@ -162,7 +158,7 @@ class ReceiverChain:
         may_retime = self.ffe.count > 1 and (settings.method, settings.detector) == ("pll", "auto")
         # Behind a CTLE it is always tried, so that all settings are compared with the same clock.
         is_useful = bool(self.ctle) or timing.timing_costs_snr(first.variance, trained.solution)
-        if is_tone or (may_retime and is_useful):
+        if is_tone or (may_retime and is_useful and not record.bursts):
             # If this fails, the first clock may still serve, or else shows why.
             with suppress(NoLockError):
                 retimed = self._retime(record, trained, "mueller_muller")
@@ -174,27 +170,33 @@ class ReceiverChain:
 
     def _as_requested(self, record: ReceiverInput, clock: RecoveredClock) -> RecoveredClock:
         """Return a clock that follows the data, or the line through it for a constant clock."""
-        settings = self.settings.clock
-        if settings.method != "constant":
+        if self.settings.clock.method != "constant":
             return clock
-        rate = 0 if settings.fit_rate else record.rate.item()
-        stated_ui = 1 / (rate * record.axis.step) if rate else None
-        return clock._replace(centres=timing.straighten(clock.centres, stated_ui))
+        return clock._replace(centres=timing.straighten(clock.centres, self.stated_ui(record.rate)))
+
+    def stated_ui(self, rate: np.ndarray) -> float | None:
+        """Return the unit interval in samples, if a constant clock must keep exactly this rate."""
+        is_stated = rate.item() and not self.settings.clock.fit_rate
+        return 1 / (rate.item() * self.axis.step) if is_stated else None
 
     def _adapt(self, record: ReceiverInput, trained: TrainedRecord) -> ReceivedRecord:
         """Run the FFE, DFE and slicer over the record, and judge the lock from their decisions."""
         x, mean, clock, training, solution, _ = trained
         problem = set_up_lms(x, mean, clock.centres, clock.ui, solution, training, self.settings)
         result = run_lms(problem)
-        times = record.axis.step * clock.centres
-        times += record.axis.start
-        rate_is_estimated = not (self.clock_sweep.rate_given or self.clock_sweep.external)
-        lock = detect_lock(result, times, training, self.settings, rate_is_estimated)
-        return ReceivedRecord(trained, problem, result, times, lock)
+        times = record.axis.start + record.axis.step * clock.centres
+        lock = detect_lock(result, times, training, self.settings, self.rate_is_estimated)
+        return ReceivedRecord(trained, problem, result, lock)
 
-    def _train(self, record: ReceiverInput, clock: RecoveredClock) -> TrainedRecord:
+    def training_sequence(self, record: ReceiverInput, first: FirstClock) -> TrainingSequence:
+        """Return the symbols to train on, for a record that has passed any CTLE."""
+        return first.training or find_training_sequence(
+            record.x, first.clock.centres, self.settings
+        )
+
+    def _train(self, record: ReceiverInput, first: FirstClock) -> TrainedRecord:
         """Find the training sequence, and solve for the sampling phase and the taps."""
-        training = find_training_sequence(record.x, clock.centres, self.settings)
+        clock, training = first.clock, self.training_sequence(record, first)
         # A pulse with a flat top has no best phase, and is sampled near its centre instead.
         is_rounded = bool(self.ctle) or not training.eye_is_open
         if not (self.moves_main_tap and is_rounded):
@@ -209,8 +211,9 @@ class ReceiverChain:
             whole = round(phase)
             moved = clock._replace(centres=clock.centres + (phase - whole) * clock.ui)
             delayed = training.delayed(whole, clock.centres.size)
-            trained = self._train_from(record.x, moved, delayed, phase - delays[tap], tap)
-            trials.append((float(with_move_penalty(trained.solution.cost, delays[tap])), trained))
+            trained = self._train_from(record.x, moved, delayed, phase, tap)
+            cost = with_move_penalty(trained.solution.cost, delays[tap], self.settings)
+            trials.append((float(cost), trained))
         return min(trials, key=lambda trial: trial[0])[1]
 
     def _train_from(
@@ -226,7 +229,8 @@ class ReceiverChain:
             x, clock, training, phase, self._trains_at_best_phase, main, self.moves_main_tap
         )
         # Wrong blind decisions bias the taps, and the user's own DFE may make fewer.
-        for _ in range(REDECISIONS if self.dfe.count and training.blind_mse > OPEN_EYE_MSE else 0):
+        may_err = training.blind_mse > OPEN_EYE_MSE and not training.idle.size
+        for _ in range(REDECISIONS if self.dfe.count and may_err else 0):
             x, mean, clock, training, solution, _ = trained
             arguments = x, mean, clock.centres, clock.ui, solution, training, self.settings
             if not (better := redecide_training(*arguments)):
@@ -250,12 +254,9 @@ class ReceiverChain:
     ) -> TrainedRecord:
         """Run the MMSE solver from a `clock` that has the given `phase`, and move it in place."""
         centres = clock.centres
-        solver = MmseSolver(x, centres, training, self.ffe, self.dfe, main)
-        solution = solver.solve(
-            search_phase,
-            behind_ctle=self.ctle is not None,
-            nearby=is_near_best and main is not None,
-        )
+        behind_ctle = self.ctle is not None
+        solver = MmseSolver(x, centres, training, self.ffe, self.dfe, main, behind_ctle=behind_ctle)
+        solution = solver.solve(search_phase, nearby=is_near_best and main is not None)
         if search_phase:
             centres += solution.phase * clock.ui
             phase += solution.phase
@@ -270,9 +271,12 @@ class ReceiverChain:
         x, mean, clock, training, solution, _ = trained
         step = record.axis.step
         signal = timing.slicer_input(x, mean, clock.ui, solution, self.settings)
-        centres, phase = timing.follow_slicer(
+        signal, loop, state, phase = timing.follow_slicer(
             signal, clock.centres, training, detector, self.settings, step
         )
+        stop = clock.centres[-1] + (phase + 0.5) * clock.ui
+        centres = run_slicer_loop(signal, loop, state.copy(), stop)
+        slicer_clock = timing.SlicerClock(solution, mean, signal._replace(x=x[:0]), loop, state)
         centres = self._as_requested(record, clock._replace(centres=centres)).centres
         # A phase counts from the lock point of the user's detector, and otherwise from the edges.
         shift = (self.settings.phase or 0.0) if self.detector else -phase
@@ -282,20 +286,27 @@ class ReceiverChain:
         clock = clock._replace(centres=centres, ui=ui)
         phase = shift if self.detector else solution.phase
         retimed = self._solve(x, clock, training, phase, self.searches_phase, solution.main)
-        return retimed._replace(clock_from_slicer=True)
+        return retimed._replace(slicer_clock=slicer_clock)
 
     def first_clock(self, record: ReceiverInput, *, before_equalizer: bool) -> FirstClock:
         """Return the clock to train with, for a record that has passed any CTLE."""
-        settled = self._behind_settled_ctle(record)
-        clock = self.clock_sweep.recover(*settled, before_equalizer=before_equalizer, decimate=True)
+        if bursts := record.bursts:
+            clock = bursts.clock
+            centres = clock.centres + (self.settings.phase or 0.0) * clock.ui
+            symbols = self._usable_symbols(record, centres, clock.ui)
+            training = bursts.training_sequence(symbols, self.settings.levels)
+            return FirstClock(clock._replace(centres=centres[symbols]), 0.0, training)
+        options = {"before_equalizer": before_equalizer, "decimate": True}
+        clock = self.clock_sweep.recover_part(self.behind_settled_ctle(record), **options)
         return self._place(record, clock)
 
     def _tone_clock(self, record: ReceiverInput) -> FirstClock | None:
-        x, axis, rate, _ = self._behind_settled_ctle(record)
+        x, axis, rate, *_ = self.behind_settled_ctle(record)
         clock = self.clock_sweep.from_tone(x, axis, rate)
         return self._place(record, clock) if clock else None
 
-    def _behind_settled_ctle(self, record: ReceiverInput) -> ReceiverInput:
+    def behind_settled_ctle(self, record: ReceiverInput) -> ReceiverInput:
+        """Return the record without the ends on which the CTLE has not settled."""
         head, tail = self.ctle_settling
         return record.part(head, record.x.size - tail)
 
@@ -309,11 +320,14 @@ class ReceiverChain:
         centres, phase = clock.centres, 0.0 if self.detector else self.settings.phase or 0.0
         if shift := self.ctle_settling[0] + phase * clock.ui:
             centres += shift
-        # A detector's lock point and a phase after it can move the clock as far as a search can.
-        moves = self._trains_at_best_phase or self.detector
-        margin, inside = MAX_PHASE_ADVANCE * clock.ui if moves else 0.0, self._inside(record)
-        symbols = symbols_within(centres, inside.start + margin, inside.stop - margin)
+        symbols = self._usable_symbols(record, centres, clock.ui)
         # Without its edges: the equalizers need none, and reusing their memory is faster.
         empty = np.empty(0)
         clock = clock._replace(centres=centres[symbols], edges=empty, edge_symbols=empty, tie=empty)
         return FirstClock(clock, variance)
+
+    def _usable_symbols(self, record: ReceiverInput, centres: np.ndarray, ui: float) -> slice:
+        # A detector's lock point and a phase after it can move the clock as far as a search can.
+        moves = self._trains_at_best_phase or self.detector
+        margin, inside = MAX_PHASE_ADVANCE * ui if moves else 0.0, self._inside(record)
+        return symbols_within(centres, inside.start + margin, inside.stop - margin)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from sdla_xr.cdr.idle_free_clock import burst_choices
 from sdla_xr.cdr.sweep import prefilter_choice, single_value
 from sdla_xr.core.diagnostics import Choice
 from sdla_xr.core.units import si
@@ -21,7 +22,14 @@ def receiver_choices(chain: ReceiverChain, result: xr.Dataset) -> Iterator[Choic
         yield from ctle_choices(chain.ctle, result)
     # The slicer's loop only starts from the first clock, so where its edges came from is no news.
     replaced = chain.detector or single_value(result["clock_from_slicer"])
-    for choice in chain.clock_sweep.choices(result, chain.kept):
+    # Only the clock's ends are needed, and a long one is not in memory.
+    ends = result[
+        ["clock", *(name for name in result if not {"time", "symbol"} & {*result[name].dims})]
+    ]
+    if result["locked"].size == 1 and result.sizes["symbol"] > 1:
+        ends = ends.isel(symbol=slice(None, None, result.sizes["symbol"] - 1))
+    yield from burst_choices(result)
+    for choice in chain.clock_sweep.choices(ends, chain.kept):
         if not (replaced and choice == prefilter_choice()):
             yield choice
     yield from _detector_choices(chain, result["clock_from_slicer"])
@@ -32,7 +40,7 @@ def receiver_choices(chain: ReceiverChain, result: xr.Dataset) -> Iterator[Choic
         yield Choice("receiver.sampling_phase", text, phase=phase)
     yield from _tap_choices(chain.settings)
     if chain.moves_main_tap:
-        yield from _moved_tap_choices(chain.ffe, result["ffe_history"])
+        yield from _moved_tap_choices(chain.ffe, result["ffe_main_tap"])
     yield from settling_choices(chain)
 
 
@@ -87,18 +95,14 @@ def _tap_choices(settings: ReceiverSettings) -> Iterator[Choice]:
         yield Choice("receiver.ffe_main_tap", text, pre=ffe.main)
 
 
-def _moved_tap_choices(ffe: FfeSettings, history: xr.DataArray) -> Iterator[Choice]:
+def _moved_tap_choices(ffe: FfeSettings, label: xr.DataArray) -> Iterator[Choice]:
     """Yield the choice of another main tap than the user's, if any point has or may have one."""
-    pre, place = None, "the largest of 'ffe_taps'"
-    if history.chunks is None:
-        first = history.isel(update=0).transpose(..., "ffe_tap").values.reshape(-1, ffe.count)
-        # The main tap starts at exactly 1. Points with no lock have none.
-        mains = set(np.nonzero(first[first[:, ffe.main] != 1] == 1)[1].tolist())
-        if not mains:
-            return
-        if len(first) == 1:
-            pre = mains.pop()
-            place = f"as with pre = {pre} and post = {ffe.count - 1 - pre}"
+    if label.chunks is None and not np.nan_to_num(label.values).any():
+        return
+    pre, place = None, "see 'ffe_main_tap'"
+    if delay := single_value(label):
+        pre = ffe.main + round(delay * ffe.taps_per_symbol)
+        place = f"as with pre = {pre} and post = {ffe.count - 1 - pre}"
     text = f"ffe main tap: {place}, for the best SNR at the slicer; a 'limit' keeps it in place"
     yield Choice("receiver.ffe_main_tap", text, pre=pre)
 

@@ -1,11 +1,13 @@
 """The continuous-time linear equalizer (CTLE) on its own, on labelled waveforms."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sdla_xr.cdr.argument_types import SymbolRateArgument
+from sdla_xr.cdr.lock_detect import NoLockError, check_finite
 from sdla_xr.cdr.sweep import scalar_rate
 from sdla_xr.core.diagnostics import record_choices
 from sdla_xr.core.errors import SdlaError
@@ -14,11 +16,14 @@ from sdla_xr.core.schema import Data, as_waveform
 from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import LOCK_STATUS, PointResult, ResultVariable
 from sdla_xr.receiver.argument_types import CtleArgument, NoiseArgument
-from sdla_xr.receiver.chain import ReceiverChain, ReceiverInput
+from sdla_xr.receiver.chain import ReceiverChain
 from sdla_xr.receiver.choices import ctle_choices, noise_choices, settling_choices
-from sdla_xr.receiver.ctle_response import CtleFamily
+from sdla_xr.receiver.ctle_response import CtleFamily, CtleGains
 from sdla_xr.receiver.ctle_search import choose_ctle
+from sdla_xr.receiver.heads import SEGMENT_SAMPLES, Heads
 from sdla_xr.receiver.input_noise import largest_noise, noise_sweep
+from sdla_xr.receiver.outputs import RecordOutputs
+from sdla_xr.receiver.record import RecordSource
 from sdla_xr.receiver.results import ctle_values, ctle_variables, response_frequencies, sweep_chain
 from sdla_xr.receiver.settings import ReceiverSettings
 
@@ -119,15 +124,18 @@ def _filter_each_point(
 ) -> xr.Dataset:
     """Give each sweep point the CTLE that suits its own symbol rate and loss."""
 
-    def filter_point(x: np.ndarray, record: ReceiverInput) -> PointResult:
-        gains, symbol_rate = family.fixed_gains, record.rate.item()
-        if family.needs_search:
-            gains, symbol_rate, _ = choose_ctle(chain, family, record)
-        elif not symbol_rate > 0:  # the estimate failed, and this says why
-            symbol_rate = 1 / (chain.clock_sweep.recover(*record).ui * record.axis.step)
-        y = family.apply(x, gains, symbol_rate)
+    def filter_point(source: RecordSource) -> PointResult:
+        gains, symbol_rate = _choose_for_point(chain, family, source)
+        outputs = RecordOutputs(chain.kept, chain.dtype, spills=source.is_lazy)
+        head, tail = chain.ctle_settling
+        for start in range(chain.kept.start, chain.kept.stop, SEGMENT_SAMPLES):
+            out = outputs.volts_from(start, min(start + SEGMENT_SAMPLES, chain.kept.stop))
+            part = source.part(start - head, start + out.size + tail, noisy=False)
+            check_finite(part.x, part.axis)
+            out[:] = family.apply(part.x, gains, symbol_rate)[head:][: out.size]
+            outputs.add_volts([out])
         values = ctle_values(chain, gains, symbol_rate)
-        return {"v": y[chain.kept], "locked": True, "symbol_rate": symbol_rate, **values}
+        return {"v": outputs.values()["v"], "locked": True, "symbol_rate": symbol_rate, **values}
 
     variables = {
         "v": ResultVariable(("time",), chain.dtype, units="V"),
@@ -136,6 +144,29 @@ def _filter_each_point(
         **ctle_variables(chain),
     }
     return sweep_chain(chain, filter_point, variables, strict=True, noise=noise)
+
+
+def _choose_for_point(
+    chain: ReceiverChain, family: CtleFamily, source: RecordSource
+) -> tuple[CtleGains, float]:
+    """Return the gains and the symbol rate, from the first head that gives them."""
+    if not family.needs_search and source.rate.item() > 0:
+        return family.fixed_gains, source.rate.item()
+
+    def choose(part: slice) -> tuple[CtleGains, float]:
+        record = source.part(part.start, part.stop)
+        if family.needs_search:
+            return choose_ctle(chain, family, record)[:2]
+        # The estimate of the rate has failed, and this says why.
+        return family.fixed_gains, 1 / (
+            chain.clock_sweep.recover_part(record).ui * record.axis.step
+        )
+
+    *earlier, last = Heads(source, chain.settings, chain.kept.start).parts
+    for part in earlier:
+        with suppress(NoLockError):
+            return choose(part)
+    return choose(last)
 
 
 def _filter_all_alike(chain: ReceiverChain, family: CtleFamily, symbol_rate: float) -> xr.Dataset:

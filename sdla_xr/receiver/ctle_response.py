@@ -10,6 +10,7 @@ import numpy as np
 from sdla_xr.core.diagnostics import warn
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.units import si
+from sdla_xr.dsp.fir import convolve
 from sdla_xr.receiver.ctle_presets import PRESETS, PolesAndZeros
 from sdla_xr.receiver.settings import CtleSettings
 
@@ -33,8 +34,8 @@ WHOLE_INTERVAL_TOLERANCE = 1e-6
 # reaches this many times as far, with 8,192 steps within the table.
 MINIMUM_PHASE_SPAN = 8
 MINIMUM_PHASE_STEPS = 2**16
-# For shorter filters, direct convolution is about as fast as overlap-add or faster.
-MIN_FFT_TAPS = 64
+# For shorter filters, direct convolution is about as fast as overlap-save or faster.
+MIN_FFT_TAPS = 12
 # In dB. A preset's own gain is within its table also if rounded, as -3.52 is to -3.5.
 GAIN_ROUNDING = 0.05
 
@@ -50,6 +51,9 @@ class CtleFamily:
         self.low_gains = sorted(map(float, settings.low_gain_db or low), reverse=True)
         self.needs_rate = bool(self.preset and self.preset.needs_rate)
         self.needs_search = len(self.dc_gains) * len(self.low_gains) > 1
+        # The gains of a standard, or of the user's lists, are used as they are.
+        is_listed = settings.dc_gain_db or settings.low_gain_db
+        self.is_continuous = settings.preset == "auto" and not is_listed
         # The only gains, unless there is a search.
         self.fixed_gains: CtleGains = self.dc_gains[0], self.low_gains[0]
         self._warn_of_gains_outside("dc_gain_db", self.dc_gains, dc)
@@ -164,12 +168,22 @@ class CtleFamily:
 
     def apply(self, x: np.ndarray, gains: CtleGains, symbol_rate: float) -> np.ndarray:
         """Return the filtered record, on the same samples. See `settling_samples` for its ends."""
-        from scipy.signal import oaconvolve
+        return apply_fir(x, *self.fir(gains, symbol_rate))
 
-        taps, cursor = self.fir(gains, symbol_rate)
-        padded = np.pad(x, (taps.size - 1 - cursor, cursor), mode="edge")
-        convolve = np.convolve if taps.size < MIN_FFT_TAPS else oaconvolve
-        return convolve(padded.astype(float, copy=False), taps, mode="valid")
+
+def apply_fir(x: np.ndarray, taps: np.ndarray, cursor: int) -> np.ndarray:
+    """Filter `x`, whose end samples are held, by `taps`; number `cursor` has no delay."""
+    dtype, before = np.dtype(np.float32 if x.dtype == np.float32 else float), taps.size - 1 - cursor
+    padded = np.empty(x.size + taps.size - 1, dtype)
+    # Without the record's offset, float32 rounds at the size of the signal.
+    np.subtract(x, x[0], out=padded[before : before + x.size], dtype=dtype)
+    padded[:before], padded[before + x.size :] = 0, padded[before + x.size - 1]
+    if taps.size < MIN_FFT_TAPS:
+        y = np.convolve(padded, taps.astype(dtype), mode="valid")
+    else:
+        y = convolve(padded[None, None], taps[None, None])[0, 0]
+    y += dtype.type(float(x[0]) * taps.sum())
+    return y
 
 
 def _design_fir(response: ResponseFunction, step: float, half: int) -> np.ndarray:

@@ -7,6 +7,7 @@ of 0.8 from the wrong level. So the errors that can be seen are the true ones, f
 Gaussian noise of the measured power is tried first. It stands if it predicts how many of the
 samples lie far out. Otherwise a Gaussian tail with its own centre and width is laid through those
 counts, as on the Q scale of a jitter bathtub. Either way, a DFE turns each error into a burst.
+The power that those bursts add is taken out again, which leaves the noise that starts them.
 """
 
 import math
@@ -32,6 +33,8 @@ NEAR_THRESHOLD, GLITCH_RATIO = 0.9, 100
 BURST_TRIALS, MAX_BURST_SYMBOLS = 1024, 128
 # Below this SER the estimate is an extrapolation over many decades, and bursts are left out.
 MIN_SER_WITH_BURSTS = 1e-15
+# An error's correlation with this many later symbols counts. It makes bursts a fifth longer.
+MEMORY_SYMBOLS = 3
 
 
 class ErrorEstimate(NamedTuple):
@@ -40,7 +43,39 @@ class ErrorEstimate(NamedTuple):
     ratio: float
     gaussian_ratio: float
     burst_length: float  # the mean number of wrong symbols that one error leads to, itself included
-    mse: float  # with the wrong decisions' errors at their true size
+    mse: float  # as it would be with the symbols that were sent, in the slicer and in the DFE
+    propagated_mse: float  # what the feedback of wrong decisions adds to that
+
+
+class Burst(NamedTuple):
+    """The mean consequences of one wrong decision behind a DFE.
+
+    `length` counts the wrong symbols, that one included. The squared errors of later symbols grow
+    in all by `power`, and by `seen_power` if each is taken from the level that is decided.
+    """
+
+    length: float = 1.0
+    power: float = 0.0
+    seen_power: float = 0.0
+
+
+class NoiseMemory(NamedTuple):
+    """What a slicer's error says about each of the next symbols, for an error of 1.
+
+    `noise` is the mean of that symbol's own error. `tilt` is the slope of the logarithm of its
+    probability over its amplitude: an MMSE equalizer leaves precursors, so errors depend on it.
+    """
+
+    noise: np.ndarray = np.empty(0)
+    tilt: np.ndarray = np.empty(0)
+
+    @classmethod
+    def measure(cls, errors: np.ndarray, amplitudes: np.ndarray) -> "NoiseMemory":
+        """Return that of these symbols' errors, in the units of this module."""
+        lags, power = range(1, MEMORY_SYMBOLS + 1), errors @ errors + 1e-300
+        noise = np.array([errors[:-lag] @ errors[lag:] for lag in lags]) / power
+        precursors = np.array([errors[:-lag] @ amplitudes[lag:] for lag in lags])
+        return cls(noise, precursors / (np.mean(amplitudes**2) * power + 1e-300))
 
 
 class _Tail(NamedTuple):
@@ -69,46 +104,55 @@ def gaussian_error_ratio(mse: float, level_count: int) -> float:
 
 
 def estimate_error_ratio(
-    errors: np.ndarray,
-    symbols: np.ndarray,
-    peaks: np.ndarray,
-    mse: float,
-    level_count: int,
-    feedback: np.ndarray,
+    histogram: np.ndarray, mse: float, level_count: int, feedback: np.ndarray, memory: NoiseMemory
 ) -> ErrorEstimate:
-    """Estimate the SER from the slicer's `errors` and `symbols`, both as [block, symbol].
+    """Estimate the SER from a `histogram` of the inward errors from 0 to 1, the others being 0.
 
-    The `errors` alone are in amplitudes. `peaks` is the largest inward error of each block.
     `feedback` is the DFE's taps over the outer level.
     """
-    top, count = level_count - 1, errors.size
-
-    def inward_errors(blocks: np.ndarray) -> np.ndarray:
-        e, symbol = errors[blocks] * top, symbols[blocks]
-        return np.where(np.where(e > 0, symbol < top, symbol > 0), np.abs(e), 0).ravel()
-
-    near = inward_errors(np.flatnonzero(peaks > NEAR_THRESHOLD))
-    at_threshold = int(np.count_nonzero(near > AT_THRESHOLD))
+    top, bins = level_count - 1, histogram.size
+    beyond = np.append(np.cumsum(histogram[::-1])[::-1], 0)  # each border of the bins
+    count, at_threshold = int(beyond[0]), int(beyond[round(AT_THRESHOLD * bins)])
     inner = RANK_RATIO * max(MIN_OUTER_RANK, RANK_RATIO * at_threshold)
     inner = min(inner, int(MAX_TAIL_SHARE * count))
-    ranks = max(inner // RANK_RATIO, 1), inner
-    # The largest n errors lie in the n blocks with the largest peaks.
-    blocks = np.argpartition(peaks, -min(inner, peaks.size))[-inner:]
-    largest = np.sort(inward_errors(blocks))
-    points = [(float(largest[-rank]), rank / count) for rank in ranks]
+
+    def error_of(rank: int) -> float:
+        at = np.count_nonzero(beyond >= rank) - 1
+        return float(at + (beyond[at] - rank + 0.5) / histogram[at]) / bins
+
+    points = [(error_of(rank), rank / count) for rank in (max(inner // RANK_RATIO, 1), inner)]
 
     tail = gaussian = _gaussian_tail(mse, 2 - 2 / level_count)
     expected = [(gaussian.seen_beyond(t) * count, share * count) for t, share in points]
     if any(abs(mean - rank) > MAX_DEVIATIONS * rank**0.5 for mean, rank in expected):
         tail = _tail_through(points, gaussian.sides)
-    ratio, near_share = tail.beyond(1), np.count_nonzero(near > NEAR_THRESHOLD) / count
+    ratio, near_share = tail.beyond(1), beyond[round(NEAR_THRESHOLD * bins)] / count
     if near_share > GLITCH_RATIO * tail.seen_beyond(NEAR_THRESHOLD):
         ratio += near_share / 2
-    burst = 1.0
+    burst = Burst()
     if ratio > MIN_SER_WITH_BURSTS and feedback.size:
-        burst = mean_burst_length(feedback, gaussian.sigma, level_count)
-    ratios = (min(each * burst, top / level_count) for each in (ratio, gaussian.beyond(1)))
-    return ErrorEstimate(next(ratios), next(ratios), burst, mse + tail.hidden_power())
+        burst = simulate_bursts(feedback, gaussian.sigma, level_count, memory)
+    share, noise = _without_bursts(mse, tail.hidden_power(), ratio * burst.seen_power, gaussian)
+    ser, gaussian_ser = (
+        min(each * share * burst.length, top / level_count) for each in (ratio, gaussian.beyond(1))
+    )
+    return ErrorEstimate(ser, gaussian_ser, burst.length, noise, ratio * share * burst.power)
+
+
+def _without_bursts(
+    mse: float, hidden: float, added: float, gaussian: _Tail
+) -> tuple[float, float]:
+    """Return the share of the estimated errors that the noise alone starts, and its MSE.
+
+    With all of those errors, folding would hide the power `hidden` and bursts would add `added`.
+    """
+    share, noise = 1.0, mse + hidden
+    for _ in range(UNFOLDING_ROUNDS if added > 0 else 0):
+        # Half steps, because fewer bursts leave more noise, which starts more bursts.
+        noise = (noise + max(mse + share * (hidden - added), 0)) / 2
+        lowered = gaussian._replace(sigma=gaussian.sigma * (noise / (mse + hidden)) ** 0.5)
+        share = lowered.beyond(1) / gaussian.beyond(1) if gaussian.beyond(1) else 1.0
+    return share, noise
 
 
 def _gaussian_tail(mse: float, sides: float) -> _Tail:
@@ -137,23 +181,29 @@ def _tail_through(points: list[tuple[float, float]], sides: float) -> _Tail:
     return tail
 
 
-def mean_burst_length(feedback: np.ndarray, sigma: float, level_count: int) -> float:
-    """Return how many symbols one wrong decision makes wrong through the DFE, itself included.
+def simulate_bursts(
+    feedback: np.ndarray, sigma: float, level_count: int, memory: NoiseMemory
+) -> Burst:
+    """Return what one wrong decision does to random data through the DFE's taps `feedback`.
 
-    This simulates bursts in random data, with noise of deviation `sigma` that is too weak to start
-    another burst by itself.
+    The noise, of deviation `sigma`, is too weak to start another burst by itself.
     """
     rng = np.random.default_rng(0)
     wrong_by = np.zeros((BURST_TRIALS, feedback.size))  # in levels, the latest symbol first
-    wrong_by[:, 0], total = 1, BURST_TRIALS
-    for _ in range(MAX_BURST_SYMBOLS):
-        count = len(wrong_by)
-        sent = rng.integers(level_count, size=count)
-        noise = np.clip(rng.normal(0, sigma, count), -AT_THRESHOLD, AT_THRESHOLD)
-        decided = np.clip(sent + np.rint(noise / 2 - wrong_by @ feedback), 0, level_count - 1)
-        total += int(np.count_nonzero(decided != sent))
-        wrong_by = np.column_stack([decided - sent, wrong_by[:, :-1]])
+    wrong_by[:, 0], totals = 1, np.array([BURST_TRIALS, 0.0, 0.0])
+    first_error = 1 + sigma**2  # about the mean of those that cross the threshold
+    means, tilts = (first_error * np.append(each, np.zeros(MAX_BURST_SYMBOLS)) for each in memory)
+    for k in range(MAX_BURST_SYMBOLS):
+        count, logarithms = len(wrong_by), tilts[k] * np.linspace(-1, 1, level_count)
+        weights = np.cumsum(np.exp(logarithms - logarithms.max()))
+        sent = np.searchsorted(weights, weights[-1] * rng.random(count))
+        noise = np.clip(rng.normal(means[k], sigma, count), -AT_THRESHOLD, AT_THRESHOLD)
+        fed_back = -2 * wrong_by @ feedback
+        steps = np.clip(sent + np.rint((noise + fed_back) / 2), 0, level_count - 1) - sent
+        seen = noise + fed_back - 2 * steps
+        totals += np.count_nonzero(steps), fed_back @ fed_back, seen @ seen - noise @ noise
+        wrong_by = np.column_stack([steps, wrong_by[:, :-1]])
         wrong_by = wrong_by[wrong_by.any(axis=1)]
         if not wrong_by.size:
             break
-    return total / BURST_TRIALS
+    return Burst(*(totals / BURST_TRIALS).tolist())

@@ -10,18 +10,15 @@ import numpy as np
 
 from sdla_xr.cdr.lock_detect import NoLockError, check_run_lengths, square_wave_warning
 from sdla_xr.core.diagnostics import WarningRecord
-from sdla_xr.core.jit import kernel
 from sdla_xr.core.sweep import distinct_warnings
 from sdla_xr.core.units import si
-from sdla_xr.dsp.slicer import ideal_levels, ideal_power, nearest_symbols
 from sdla_xr.receiver.blind.level_count import is_sum_of_nrz, levels_in_use
 from sdla_xr.receiver.error_ratio import ErrorEstimate, estimate_error_ratio, gaussian_error_ratio
-from sdla_xr.receiver.ffe_dfe.lms import LmsResult, split_parameters
+from sdla_xr.receiver.ffe_dfe.lms import LmsResult, data_symbols, split_parameters
 from sdla_xr.receiver.settings import ReceiverSettings
+from sdla_xr.receiver.slicer_statistics import STATISTICS_BLOCK, SlicerStatistics, block_mse
 from sdla_xr.receiver.training import TrainingSequence
 
-# Statistics are kept for blocks of this many symbols. A silence is sure to show if it fills one.
-STATISTICS_BLOCK = 32
 # The typical MSE is the median over at most this many blocks of the second half, for speed.
 MEDIAN_BLOCKS = 512
 
@@ -60,28 +57,36 @@ CONVERGED_MSE_RATIO, CONVERGED_MSE_FLOOR = 1.5, 0.01
 # The rest of the record counts as converged in any case, so that the lock is tested on it.
 MAX_CONVERGING_FRACTION = 0.75
 
-# A dropout is where the MSE toward the thresholds, over so many blocks, exceeds both a fixed value
-# and a multiple of the whole record's MSE. Empirical: the first rule finds a short silence, and the
-# second a longer stretch of noise or a closed eye.
-DROPOUT_RULES = [(1, 0.6, 4), (8, 0.24, 2)]
+# A dropout is where the MSE toward the thresholds, over one block or eight, exceeds both a fixed
+# value and a multiple of the whole record's MSE. Empirical: the first rule finds a short silence,
+# and the second a longer stretch of noise or a closed eye.
+DROPOUT_RULES = [(0.6, 4), (0.24, 2)]
 # With more levels, more of the error lies toward a threshold, and it varies less. The lower
 # multiple finds a slip of the clock, where the MSE is 1/3, even at the highest SER.
-MULTILEVEL_DROPOUT_RULES = [(1, 0.6, 4), (8, 0.24, 1.5)]
+MULTILEVEL_DROPOUT_RULES = [(0.6, 4), (0.24, 1.5)]
 
-# Run lengths and transitions are checked on the first symbols only, to bound the time.
-RUN_CHECK_SYMBOLS = 8192
+# A lesser dip is warned of. Behind a DFE a silence can be one, as the feedback makes symbols of its
+# own. Neither noise nor the worst pattern gives a block this many times the record's MSE.
+MIN_DIP_MSE, DIP_MSE_RATIO = 0.15, 10
+
 MIN_RUNS = 16  # fewer say too little about the shortest run
 TRANSITION_CHECK_SYMBOLS = 4096
 MIN_TRANSITION_CHECK_SYMBOLS = 256  # 16 for each of PAM4's 16 transitions
 
 
 class ReceiverLock(NamedTuple):
-    """The symbols to return, the first of those to rely on, the SNR as a ratio, and the SER."""
+    """The symbols to return, the first of those to rely on, the SNR as a ratio, and the SER.
+
+    `propagation` is the factor by which the feedback of wrong decisions lowers that SNR.
+    `worst_error` is the largest error toward a threshold.
+    """
 
     kept: slice
     settled: int
     snr: float
+    propagation: float
     error_ratio: float
+    worst_error: float
     warnings: list[WarningRecord]
 
 
@@ -93,63 +98,96 @@ def detect_lock(
     rate_is_estimated: bool,
 ) -> ReceiverLock:
     """Check the decisions made at `times`, in seconds. Raise `NoLockError` if they are not data."""
-    block_mse, inward_mse, peaks = _block_statistics(result, settings.levels)
-    second_half = block_mse[block_mse.size // 2 :]
-    typical_mse = float(np.median(second_half[:: 1 + block_mse.size // (2 * MEDIAN_BLOCKS)]))
-    kept = _trim_ends(result.error, typical_mse, settings)
-    settled = kept.start
-    if settings.adapts_from_given_taps:
-        latest = kept.stop - 2 * STATISTICS_BLOCK  # this leaves at least one whole block
-        settled = max(settled, min(_convergence_symbol(block_mse, typical_mse), latest))
-
-    first_block = -(-settled // STATISTICS_BLOCK)
-    blocks = slice(first_block, max(kept.stop // STATISTICS_BLOCK, first_block + 1))
-    mse = float(block_mse[blocks].mean())
-    _, dfe, level, _ = split_parameters(result.history[-1], settings.ffe_or_bypass.count)
-    errors, decided = (
-        values[: peaks.size * STATISTICS_BLOCK].reshape(peaks.size, -1)[blocks]
-        for values in (result.error, result.symbols)
-    )
-    levels = settings.levels
-    estimate = estimate_error_ratio(
-        errors, decided, np.sqrt(peaks[blocks]), mse, levels, dfe / level
-    )
-    snr = ideal_power(levels) * (levels - 1) ** 2 / max(estimate.mse, 1e-30)
-    counted = _count_errors(result.symbols, slice(settled, kept.stop), training, levels)
-    ser, mismatch = _stated_error_ratio(estimate, errors.size, counted, snr)
-    _check_eye_is_open(ser, mse, training, settings)
-    _check_for_dropout(inward_mse[blocks], mse, times[::STATISTICS_BLOCK][blocks], levels)
-
-    symbols = result.symbols[settled : kept.stop]
-    is_square_wave = _check_runs(symbols, (times.size - 1) / (times[-1] - times[0]))
-    warnings = distinct_warnings(
-        _fewer_levels_warning(symbols, training, settings) or [_error_ratio_warning(ser), mismatch],
-        square_wave_warning() if is_square_wave and rate_is_estimated else training.warning,
-    )
-    return ReceiverLock(kept, settled - kept.start, snr, ser, warnings)
+    detector, data = LockDetector(training, settings), data_symbols(training.idle)
+    sent = training.symbols(settings.levels)
+    if training.idle.size:
+        sent = sent[np.isnan(training.idle[: sent.size])]
+    detector.add(result.error[data], result.symbols[data], times[data], sent, is_last=True)
+    return detector.finish(result.history[-1], rate_is_estimated)
 
 
-def _block_statistics(result: LmsResult, level_count: int) -> np.ndarray:
-    """Return for each block: the MSE, its part toward a threshold, and that part's largest term."""
-    statistics = np.empty((3, result.error.size // STATISTICS_BLOCK))
-    _sum_blocks(result.error, result.symbols, level_count - 1, statistics)
-    return statistics
+class LockDetector:
+    """Takes a record's data symbols in order, in whole blocks but for the last, and judges them."""
+
+    def __init__(self, training: TrainingSequence, settings: ReceiverSettings) -> None:
+        self._training, self._settings = training, settings
+        self._count = self._first = self._settled = self._stop = 0
+        self._sums = SlicerStatistics(settings.levels)
+
+    def add(
+        self,
+        error: np.ndarray,
+        symbols: np.ndarray,
+        times: np.ndarray,
+        sent: np.ndarray,
+        *,
+        is_last: bool,
+    ) -> slice:
+        """Take the next symbols, and return those of them to keep. `sent` may be shorter."""
+        settings, is_first = self._settings, self._count == 0
+        kept, settled = slice(0, error.size), 0
+        if is_first or is_last or settings.adapts_from_given_taps:
+            typical_mse = _typical_mse(error, settings.levels)
+            ends = _trim_ends(error, typical_mse, settings)
+            kept = slice(ends.start if is_first else 0, ends.stop if is_last else error.size)
+            settled = kept.start
+            if is_first:
+                self._first = self._settled = settled
+            if settings.adapts_from_given_taps:
+                settled = max(settled, self._restart_if_converging(error[: kept.stop], typical_mse))
+        part = slice(settled, kept.stop)
+        self._sums.add(error, symbols, times, sent, part)
+        self._stop, self._count = self._count + kept.stop, self._count + error.size
+        return kept
+
+    def _restart_if_converging(self, error: np.ndarray, typical_mse: float) -> int:
+        """Return where these errors have converged. If earlier ones had not, forget those."""
+        if (
+            self._count
+            and self._sums.mse <= CONVERGED_MSE_RATIO * typical_mse + CONVERGED_MSE_FLOOR
+        ):
+            return 0
+        latest = error.size - 2 * STATISTICS_BLOCK  # this leaves at least one whole block
+        symbol = _convergence_symbol(block_mse(error, self._settings.levels), typical_mse)
+        symbol = max(min(symbol, latest), 0)
+        self._settled = max(self._settled, self._count + symbol)
+        self._sums = SlicerStatistics(self._settings.levels)
+        return symbol
+
+    def finish(self, parameters: np.ndarray, rate_is_estimated: bool) -> ReceiverLock:
+        """Judge all symbols, given LMS's last `parameters`. Raises `NoLockError`."""
+        settings, training, sums = self._settings, self._training, self._sums
+        levels, mse = settings.levels, sums.mse
+        if not np.isfinite(mse):
+            raise NoLockError("the taps grow without limit. Lower their 'step'")
+        _, dfe, level, _ = split_parameters(parameters, settings.ffe_or_bypass.count)
+        estimate = estimate_error_ratio(sums.histogram, mse, levels, dfe / level, sums.memory)
+        noise = max(estimate.mse - sums.level_mse, 1e-30)
+        snr = sums.level_power / noise
+        counted = _counted_errors(sums.wrong, sums.compared, training, levels)
+        ser, mismatch = _stated_error_ratio(estimate, sums.count, counted, snr)
+        _check_eye_is_open(ser, mse, training, settings)
+        _check_for_dropout(sums)
+
+        symbols = sums.first_symbols
+        is_square_wave = _check_runs(symbols, sums.symbol_rate)
+        warnings = distinct_warnings(
+            _fewer_levels_warning(symbols, training, settings)
+            or [_error_ratio_warning(ser), mismatch],
+            square_wave_warning() if is_square_wave and rate_is_estimated else training.warning,
+            _dip_warning(sums),
+        )
+        kept, propagation = slice(self._first, self._stop), 1 + estimate.propagated_mse / noise
+        settled = self._settled - self._first
+        return ReceiverLock(kept, settled, snr, propagation, ser, sums.worst_error, warnings)
 
 
-@kernel(fastmath=True)
-def _sum_blocks(error: np.ndarray, symbols: np.ndarray, top_symbol: int, out: np.ndarray) -> None:
-    for block in range(out.shape[1]):
-        total = inward_total = peak = 0.0
-        for k in range(block * STATISTICS_BLOCK, (block + 1) * STATISTICS_BLOCK):
-            e, symbol = error[np.uint64(k)] * top_symbol, symbols[np.uint64(k)]
-            # There is no threshold below the lowest level or above the highest.
-            is_inward = ((symbol > 0) | (e > 0)) & ((symbol < top_symbol) | (e < 0))
-            inward = e * e * is_inward
-            total += e * e
-            inward_total += inward
-            peak = max(peak, inward)
-        out[0, block], out[1, block] = total / STATISTICS_BLOCK, inward_total / STATISTICS_BLOCK
-        out[2, block] = peak
+def _typical_mse(error: np.ndarray, level_count: int) -> float:
+    """Return the median over the blocks of the second half."""
+    count = error.size // STATISTICS_BLOCK
+    blocks = error[: count * STATISTICS_BLOCK].reshape(count, -1)
+    some = blocks[count // 2 :: 1 + count // (2 * MEDIAN_BLOCKS)]
+    return float(np.median(block_mse(some.ravel(), level_count)))
 
 
 def _trim_ends(error: np.ndarray, typical_mse: float, settings: ReceiverSettings) -> slice:
@@ -163,30 +201,25 @@ def _trim_ends(error: np.ndarray, typical_mse: float, settings: ReceiverSettings
     return slice(first, error.size - length + int(late.min(initial=length)))
 
 
-def _convergence_symbol(block_mse: np.ndarray, typical_mse: float) -> int:
+def _convergence_symbol(by_block: np.ndarray, typical_mse: float) -> int:
     """Return the symbol from which the MSE stays near its typical value."""
-    early = block_mse[: int(MAX_CONVERGING_FRACTION * block_mse.size)]
+    early = by_block[: int(MAX_CONVERGING_FRACTION * by_block.size)]
     average = np.convolve(early, np.ones(CONVERGENCE_BLOCKS) / CONVERGENCE_BLOCKS)
     high = np.flatnonzero(average > CONVERGED_MSE_RATIO * typical_mse + CONVERGED_MSE_FLOOR)
     return STATISTICS_BLOCK * (int(high.max(initial=-1)) + 1)
 
 
-def _count_errors(
-    symbols: np.ndarray, part: slice, training: TrainingSequence, level_count: int
+def _counted_errors(
+    wrong: int, compared: int, training: TrainingSequence, level_count: int
 ) -> tuple[int, int] | None:
-    """Return the errors in `symbols[part]` and the symbols compared, if training can tell them."""
-    start, stop = max(training.first, part.start), min(training.stop, part.stop)
-    if not training.is_reliable or stop - start <= MIN_COMPARED_SYMBOLS:
+    """Return the errors and the symbols compared, if the training sequence can tell them."""
+    if not training.is_reliable or compared <= MIN_COMPARED_SYMBOLS:
         return None
-    sent = training.amplitudes[start - training.first : stop - training.first]
-    wrong = np.count_nonzero(
-        symbols[start:stop] != nearest_symbols(sent, ideal_levels(level_count))
-    )
     if training.blind_mse:
-        own = gaussian_error_ratio(training.blind_mse, level_count) * sent.size
+        own = gaussian_error_ratio(training.blind_mse, level_count) * compared
         if wrong < MIN_BLIND_COUNT + BLIND_ERROR_MARGIN * own:
             return None
-    return int(wrong), sent.size
+    return wrong, compared
 
 
 def _stated_error_ratio(
@@ -248,14 +281,11 @@ def _check_eye_is_open(
     raise NoLockError(f"the clock is found, but {reason}", symbol_error_ratio=ser, mse=mse)
 
 
-def _check_for_dropout(
-    inward_mse: np.ndarray, mse: float, block_times: np.ndarray, levels: int
-) -> None:
-    rules = DROPOUT_RULES if levels == 2 else MULTILEVEL_DROPOUT_RULES
-    for block_count, fixed_limit, ratio in rules:
-        average = np.convolve(inward_mse, np.ones(block_count) / block_count, "same")
-        if average.max() > max(fixed_limit, ratio * mse):
-            time = block_times[inward_mse.argmax()]
+def _check_for_dropout(sums: SlicerStatistics) -> None:
+    rules = DROPOUT_RULES if sums.level_count == 2 else MULTILEVEL_DROPOUT_RULES
+    for worst, (fixed_limit, ratio) in zip(sums.worst_inward_mse, rules, strict=True):
+        if worst > max(fixed_limit, ratio * sums.mse):
+            time = sums.worst_time
             raise NoLockError(
                 f"the eye closes near {si(time, 's')}. If the signal stops or changes there, "
                 "select one part with .sel(time=slice(...))",
@@ -263,9 +293,20 @@ def _check_for_dropout(
             )
 
 
+def _dip_warning(sums: SlicerStatistics) -> WarningRecord | None:
+    if sums.worst_inward_mse[0] <= max(MIN_DIP_MSE, DIP_MSE_RATIO * sums.mse):
+        return None
+    return WarningRecord(
+        "receiver.eye_dips",
+        f"the eye nearly closes for a moment near {si(sums.worst_time, 's')}, so the symbols there "
+        "may be wrong. If the signal stops or idles there, select one part, or set bursts = true",
+        time=sums.worst_time,
+    )
+
+
 def _check_runs(symbols: np.ndarray, symbol_rate: float) -> bool:
     """Check that the run lengths suit the rate, and return whether all are one symbol."""
-    runs = np.diff(np.flatnonzero(np.diff(symbols[:RUN_CHECK_SYMBOLS])))
+    runs = np.diff(np.flatnonzero(np.diff(symbols)))
     if runs.size <= MIN_RUNS:
         return False
     check_run_lengths(runs, symbol_rate)

@@ -10,11 +10,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sdla_xr.cdr.lock_detect import NoLockError
 from sdla_xr.dsp.gram import gram_matrix
 from sdla_xr.receiver.blind.equalizer import lagged
-from sdla_xr.receiver.sampling import phases_per_ui, sample_at_phases
+from sdla_xr.receiver.sampling import PhaseSampler, phases_per_ui
 from sdla_xr.receiver.settings import DfeSettings, FfeSettings
 from sdla_xr.receiver.training import TrainingSequence
 
@@ -36,6 +37,8 @@ SYMBOL_RIDGE = 1e-12
 
 # The sampling phase is then within 1/32 UI of the best one.
 MIN_PHASES_PER_UI = 16
+# Between those phases, the best is found by parabolas of these half widths, in steps.
+REFINING_HALF_WIDTHS = (1.0, 0.2)
 # The coarse scan takes every fourth phase.
 COARSE_PHASE_STRIDE = 4
 # The UI by which strong peaking or a DFE can bring the best phase of a slow pulse forward.
@@ -56,7 +59,7 @@ class MmseSolution(NamedTuple):
     phase: float = 0.0  # in UI after the clock
     cost: float = np.inf
     mse: float = np.inf  # over the level squared, with no penalty
-    main: int | None = None  # the FFE tap that is 1, as given to `MmseSolver`
+    main: int | None = None  # the FFE tap that is 1 and has no delay, as given to `MmseSolver`
 
 
 def feedback_penalty(mse: np.ndarray | float) -> np.ndarray:
@@ -150,6 +153,13 @@ def _solve_free_taps(
     return taps
 
 
+def parabola_step(early: ArrayLike, middle: ArrayLike, late: ArrayLike) -> np.ndarray:
+    """Return the step toward the least of three costs at -1, 0 and 1; at most 2 either way."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        curvature = np.maximum(np.add(early, late) - np.multiply(2, middle), 0)
+        return np.clip(np.nan_to_num(np.subtract(early, late) / (2 * curvature)), -2, 2)
+
+
 def _local_minimum(
     cost: Callable[[int], float], options: Sequence[int], coarse: Sequence[int]
 ) -> int:
@@ -164,7 +174,8 @@ class MmseSolver:
     """The search for the best receiver on the training block of the record `x`.
 
     `x` has passed any CTLE. Solutions are for the record less `mean`. `main` is the index of the
-    main tap of an FFE that adapts to a rounded pulse. Its phase is chosen by the SNR alone.
+    main tap of an FFE that adapts to a rounded pulse. There, and `behind_ctle`, the phase is chosen
+    by the SNR, also between the steps of the search. Otherwise a wide eye counts too.
     """
 
     def __init__(
@@ -175,10 +186,12 @@ class MmseSolver:
         ffe: FfeSettings,
         dfe: DfeSettings,
         main: int | None = None,
+        *,
+        behind_ctle: bool = False,
     ) -> None:
         size = training.block_size
         check_block_size(size, ffe.count + dfe.count)
-        self._delays, self._main = ffe.delays, main
+        self._main, self._by_snr = main, behind_ctle or main is not None
         if main is not None and main != ffe.main:
             ffe = FfeSettings(
                 pre=main, post=ffe.count - 1 - main, taps_per_symbol=ffe.taps_per_symbol
@@ -188,24 +201,19 @@ class MmseSolver:
         self._phases = phases_per_ui(ffe, MIN_PHASES_PER_UI)
         margin = ffe.count // ffe.taps_per_symbol + PHASE_MARGIN
         first, stop = training.first - margin, training.first + size + margin
-        block = sample_at_phases(x, centres, first, stop, self._phases)
-        self.mean = float(block.mean())
-        self._block = block - self.mean
+        self._sampler = PhaseSampler(x, centres, first, stop, self._phases)
+        self.mean = self._sampler.mean
         # The fit starts at the first symbol for which the DFE is full, at this index of the block.
         self._start = (margin + dfe.count) * self._phases
         lags = [*range(1, dfe.count + 1), 0]
         self._symbols = lagged(training.amplitudes[:size], lags)[:, dfe.count :]
 
-    def solve(
-        self, search_phase: bool, *, behind_ctle: bool = False, nearby: bool = False
-    ) -> MmseSolution:
+    def solve(self, search_phase: bool, *, nearby: bool = False) -> MmseSolution:
         """Return the solution of least cost; without `search_phase`, at whole UIs of the clock.
 
-        Behind a CTLE the phase is found between the steps of the search too. Otherwise the SNR
-        would depend on where those steps happen to fall, which differs from setting to setting.
-        So it is for a given `main`. With `nearby`, the search only goes downhill from the clock.
+        With `nearby`, the search only goes downhill from the clock.
         """
-        ui, refines = self._phases, behind_ctle or self._main is not None
+        ui, refines = self._phases, self._by_snr
         if search_phase:
             phases: Sequence[int] = range(-int(MAX_PHASE_ADVANCE * ui), ui + 1)
             coarse: Sequence[int] = range(
@@ -225,8 +233,7 @@ class MmseSolver:
     ) -> MmseSolution:
         """Return the best solution that samples the block at one of `phases`, or between two."""
         ffe = self._ffe
-        delays = np.rint(self._delays * self._phases).astype(int)
-        by_phase = np.ascontiguousarray(self._block.reshape(-1, self._phases).T)
+        delays = np.rint(ffe.delays * self._phases).astype(int)
         count, size = ffe.count, self._symbols.shape[1]
         # The FFE's inputs, the symbols, and ones to give the means. Only the inputs change.
         rows = np.vstack([np.zeros((count, size)), self._symbols, np.ones(size)])
@@ -234,8 +241,7 @@ class MmseSolver:
 
         def inputs_at(phase: int) -> np.ndarray:
             for tap, delay in enumerate(delays):
-                symbol, tap_phase = divmod(self._start + phase - delay, self._phases)
-                rows[tap] = by_phase[tap_phase, symbol : symbol + size]
+                rows[tap] = self._sampler.samples(self._start + phase - delay, size)
             return rows[:count]
 
         def moments_of(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -252,22 +258,30 @@ class MmseSolver:
         @cache
         def solution(phase: int) -> MmseSolution:
             means, covariance = moments(phase)
-            # The MSE is averaged with that a little early and late, so that a wide eye wins.
-            smoothed = (moments(phase - 1)[1] + 2 * covariance + moments(phase + 1)[1]) / 4
+            smoothed = covariance
+            if not refine:  # averaged with that a little early and late, so that a wide eye wins
+                smoothed = (moments(phase - 1)[1] + 2 * covariance + moments(phase + 1)[1]) / 4
             return self._solve_at(phase / self._phases, means, covariance, smoothed)
 
         best = _local_minimum(lambda phase: solution(phase).cost, phases, coarse)
         if not (refine and phases[0] < best < phases[-1]):
             return solution(best)
-        early, least, late = (solution(best + step).cost for step in (-1, 0, 1))
-        if not 2 * least < early + late < np.inf:
-            return solution(best)
-        shift = (early - late) / (2 * (early + late - 2 * least))
-        # The inputs at that phase are those at the three around it, on a parabola.
-        weights = {-1: shift * (shift - 1) / 2, 0: 1 - shift**2, 1: shift * (shift + 1) / 2}
-        inputs = np.sum([w * inputs_at(best + step) for step, w in weights.items()], axis=0)
-        means, covariance = moments_of(inputs)
-        return self._solve_at((best + shift) / self._phases, means, covariance, covariance)
+        around = np.array([inputs_at(best + step).copy() for step in (-1, 0, 1)])
+
+        def between(shift: float) -> MmseSolution:
+            if shift in (-1, 0, 1):
+                return solution(best + int(shift))
+            # The inputs at that phase are those at the three around it, on a parabola.
+            weights = [shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2]
+            means, covariance = moments_of(np.tensordot(weights, around, 1))
+            return self._solve_at((best + shift) / self._phases, means, covariance, covariance)
+
+        shift = 0.0
+        for half in REFINING_HALF_WIDTHS:
+            shift += half * float(
+                parabola_step(*(between(shift + k * half).cost for k in (-1, 0, 1)))
+            )
+        return min(between(shift), solution(best), key=lambda each: each.cost)
 
     def _solve_at(
         self, phase: float, means: np.ndarray, covariance: np.ndarray, smoothed: np.ndarray
@@ -278,7 +292,8 @@ class MmseSolver:
         to_error = np.concatenate([ffe, -dfe, [-level]])
         mse = to_error @ smoothed @ to_error
         plain_mse = to_error @ covariance @ to_error / level**2 if level > 0 else np.inf
-        penalty = float(feedback_penalty(plain_mse)) if ffe.size > 1 else FEEDBACK_PENALTY
+        is_relative = ffe.size > 1 or self._by_snr
+        penalty = float(feedback_penalty(plain_mse)) if is_relative else FEEDBACK_PENALTY
         mse += penalty * dfe @ dfe + NOISE_FLOOR * covariance[0, 0] * ffe @ ffe
         cost = mse / level**2 if level > 0 else np.inf
         # Prefer a phase at which the main tap is the largest.
@@ -286,7 +301,8 @@ class MmseSolver:
         if self._ffe.adapts and largest > main:
             cost *= largest / main
         if self._main is None:
-            scale = min(PHASE_PENALTY_SCALE_PER_COST * cost + PHASE_PENALTY_MIN_SCALE, 1)
+            floor = 0 if self._by_snr else PHASE_PENALTY_MIN_SCALE
+            scale = min(PHASE_PENALTY_SCALE_PER_COST * cost + floor, 1)
             cost += PHASE_PENALTY * phase**2 * scale
         offset = float(to_error @ means)
         return MmseSolution(ffe, dfe, level, offset, phase, cost, plain_mse, self._main)

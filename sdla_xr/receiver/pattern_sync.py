@@ -1,8 +1,9 @@
 """Finding the position and polarity of a known pattern in a record, to train the equalizer on."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -42,12 +43,32 @@ CHECK_PRECURSORS, CHECK_POSTCURSORS = 2, 8
 MAX_UNEXPLAINED_SHARE = 0.5
 # A periodic pattern leaves some taps undetermined, and these are dropped from the fit.
 CHECK_RCOND = 1e-9
+# A pattern is made this many symbols at a time, as a long record's would not fit in memory.
+PATTERN_BLOCK = 2**16
+
+# Yields the symbols of a pattern in blocks without end, from the given one on.
+PatternBlocks = Callable[[int], Iterator[np.ndarray]]
 
 
 def synchronize_pattern(
     pattern: str | list[int], level_count: int, samples: np.ndarray, decided: np.ndarray, count: int
 ) -> np.ndarray:
-    """Return `count` amplitudes of the pattern, in step with the symbol-spaced `samples`.
+    """Return `count` amplitudes of the pattern that `find_pattern` finds."""
+    return first_amplitudes(
+        find_pattern(pattern, level_count, samples, decided), level_count, count
+    )
+
+
+def first_amplitudes(blocks: PatternBlocks, level_count: int, count: int) -> np.ndarray:
+    """Return the first `count` amplitudes of a pattern."""
+    symbols = np.concatenate(list(islice(blocks(0), count // PATTERN_BLOCK + 1)))
+    return ideal_levels(level_count)[symbols[:count]]
+
+
+def find_pattern(
+    pattern: str | list[int], level_count: int, samples: np.ndarray, decided: np.ndarray
+) -> PatternBlocks:
+    """Return the pattern, in step with the symbol-spaced `samples`.
 
     `decided` are the amplitudes of blind decisions, and may be poor. The data may have inverted
     bits, swapped wires, or both.
@@ -55,8 +76,8 @@ def synchronize_pattern(
     ideal, named = ideal_levels(level_count), parse_prbs_name(pattern)
     order = named[0] if named else parse_mlt3_name(pattern) or 0
     if order > MAX_CORRELATED_ORDER:
-        symbols = nearest_symbols(decided, ideal)
-        known = ideal[_continue_prbs(order, symbols, level_count, count, is_mlt3=not named)]
+        seed = nearest_symbols(decided, ideal)
+        blocks = partial(_prbs_blocks, order, seed, level_count, not named)
     else:
         period = pattern_symbols(pattern, levels=level_count)
         variants = [ideal[each.apply(period, level_count)] for each in polarities(level_count)]
@@ -64,18 +85,35 @@ def synchronize_pattern(
             # Inverted bits have an odd number of ones, so their MLT-3 takes four periods to repeat.
             inverted = mlt3_symbols(np.tile(prbs(order, invert=True), MLT3_CYCLE.size))
             variants = [*np.tile(variants, MLT3_CYCLE.size), ideal[inverted]]
-        known = _align_period(np.array(variants), samples, count)
-    if not _matches(known, samples):
+        aligned = nearest_symbols(_align_period(np.array(variants), samples), ideal)
+        blocks = partial(_periodic_blocks, aligned)
+    if not _matches(first_amplitudes(blocks, level_count, samples.size), samples):
         name = repr(pattern) if isinstance(pattern, str) else "given"
         raise NoLockError(
             f"the record does not begin with the pattern {name}. Check the pattern and levels, "
             "give its length as 'training', or leave it out to adapt blindly"
         )
-    return known
+    return blocks
 
 
-def _align_period(variants: np.ndarray, samples: np.ndarray, count: int) -> np.ndarray:
-    """Repeat that row of `variants`, with that shift, which correlates best with the samples."""
+def _periodic_blocks(period: np.ndarray, start: int) -> Iterator[np.ndarray]:
+    for first in itertools.count(start, PATTERN_BLOCK):
+        yield period[np.arange(first, first + PATTERN_BLOCK) % period.size]
+
+
+def _prbs_blocks(
+    order: int, seed: np.ndarray, level_count: int, is_mlt3: bool, start: int
+) -> Iterator[np.ndarray]:
+    """Each block is seeded with the symbols that were made beyond the one before it."""
+    size = PATTERN_BLOCK + SEED_CHECK_SYMBOLS
+    while True:
+        symbols = _continue_prbs(order, seed, level_count, start + size, is_mlt3=is_mlt3)[start:]
+        yield symbols[:PATTERN_BLOCK]
+        seed, start = symbols[PATTERN_BLOCK:], 0
+
+
+def _align_period(variants: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return that row of `variants`, with that shift, which correlates best with the samples."""
     size = variants.shape[1]
     centred = samples - samples.mean()
     emphasized = np.diff(samples, prepend=samples[0]) + EMPHASIS_DC_GAIN * centred
@@ -86,7 +124,7 @@ def _align_period(variants: np.ndarray, samples: np.ndarray, count: int) -> np.n
     correlation = np.fft.irfft(spectra * np.fft.rfft(folded).conj()[:, None], size)
     correlation[:, 0] *= INVERSION_MARGIN
     _, variant, shift = np.unravel_index(np.argmax(correlation), correlation.shape)
-    return variants[variant, (shift + np.arange(count)) % size]
+    return np.roll(variants[variant], -shift)
 
 
 def _continue_prbs(

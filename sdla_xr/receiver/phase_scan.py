@@ -5,13 +5,14 @@ a scan over many UI also tries each tap as the main one, which is the search for
 delay of an MMSE equalizer.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from sdla_xr.receiver.mmse import MAX_PHASE_ADVANCE, feedback_penalty, unbounded_mmse_taps
-from sdla_xr.receiver.sampling import phases_per_ui, sample_at_phases
+from sdla_xr.receiver.sampling import PhaseSampler, phases_per_ui
 from sdla_xr.receiver.settings import DfeSettings, FfeSettings, ReceiverSettings
 from sdla_xr.receiver.training import TrainingSequence
 
@@ -21,6 +22,7 @@ SCANNED_PHASES_PER_UI = 8
 # by the second share for each UI that it lies away. Chance then does not decide between equals.
 MOVE_PENALTY, MOVE_PENALTY_PER_UI = 0.02, 0.005
 # It must also lower it by this much, over the level squared, so that a clean eye is left alone.
+# Behind a CTLE it need not, as the choice of its gains would then jump with that limit.
 MIN_MOVE_GAIN = 4e-5
 # Over the squared distance to a threshold, which is then 3.8 deviations away: about one error in a
 # training block.
@@ -30,7 +32,7 @@ RIVAL_COST_RATIO, MAX_RIVALS = 1.25, 2
 
 
 class MainTap(NamedTuple):
-    """The index of the FFE's largest positive tap, and the phase in UI after the clock."""
+    """The index of the FFE's largest positive tap, and its phase in UI after the clock."""
 
     tap: int
     phase: float
@@ -72,96 +74,96 @@ def find_main_taps(
     phases = phase_range(count, -ffe.delays[0], ffe.delays[-1])
     margin = ffe.count // ffe.taps_per_symbol + 2
     first = training.first - margin
-    block = sample_at_phases(x, centres, first, first + size + 2 * margin, count)
-    covariances = CovarianceAtPhase(
-        block[None], count, margin, training.amplitudes[:size], (ffe, dfe), phases
-    )
-    stack = np.concatenate([covariances.at(phase, np.ones((1, 1))) for phase in phases])
-    errors = phase_errors(stack, ffe, dfe, moves_main=True)
+    sampler = PhaseSampler(x, centres, first, first + size + 2 * margin, count)
+    sent = training.amplitudes[:size]
+    covariances = CovarianceAtPhase([sampler], margin, sent, (ffe, dfe), phases)
+    stack = covariances.at(phases, np.ones((1, 1)))[:, 0]
+    errors = phase_errors(stack, settings, moves_main=True)
     ranked = np.argsort(errors.cost, kind="stable")
     ranked = ranked[np.sort(np.unique(errors.main[ranked], return_index=True)[1])]
     least = errors.cost[ranked[0]]
     has_errors = training.blind_mse > 0 and least * (levels - 1) ** 2 > ERROR_FREE_MSE
     rivals = ranked[1 : 1 + MAX_RIVALS] if has_errors and dfe.count else ranked[:0]
     chosen = [ranked[0], *rivals[errors.cost[rivals] < RIVAL_COST_RATIO * least]]
-    return [MainTap(int(errors.main[at]), phases[at] / count) for at in chosen]
+    taps = [(int(errors.main[at]), phases[at] / count) for at in chosen]
+    return [MainTap(tap, phase - ffe.delays[tap]) for tap, phase in taps]
 
 
-def with_move_penalty(cost: np.ndarray | float, delay: np.ndarray | float) -> np.ndarray:
+def with_move_penalty(
+    cost: np.ndarray | float, delay: np.ndarray | float, settings: ReceiverSettings
+) -> np.ndarray:
     """Return the `cost` of a solution whose main tap lies `delay` UI from the user's."""
-    moved = cost * (1 + MOVE_PENALTY + MOVE_PENALTY_PER_UI * np.abs(delay)) + MIN_MOVE_GAIN
-    return np.where(delay == 0, cost, moved)
+    moved = cost * (1 + MOVE_PENALTY + MOVE_PENALTY_PER_UI * np.abs(delay))
+    return np.where(delay == 0, cost, moved + (0 if settings.ctle else MIN_MOVE_GAIN))
 
 
 class CovarianceAtPhase:
     """The covariance of the FFE's inputs, the earlier symbols and the present one, as in `mmse`.
 
-    Each of the `blocks` has `phase_count` samples a UI, and begins `margin` symbols before `sent`.
-    Phases a whole UI apart have the same inputs for other symbols, so they share their products.
+    Each of the `signals` begins `margin` symbols before `sent`. Phases a whole UI apart have the
+    same inputs for other symbols, so they share their products.
     """
 
     def __init__(
         self,
-        blocks: np.ndarray,
-        phase_count: int,
+        signals: Sequence[PhaseSampler],
         margin: int,
         sent: np.ndarray,
         stages: tuple[FfeSettings, DfeSettings],
         phases: range,
     ) -> None:
-        ffe, dfe = stages
-        self._phase_count, self._shape = phase_count, (len(blocks), ffe.count)
+        (ffe, dfe), phase_count = stages, signals[0].phases
+        self._phase_count, self._count = phase_count, ffe.count
         self._lags = np.array([*range(1, dfe.count + 1), 0])
         self._first_lag = first = phases[0] // phase_count
         last = phases[-1] // phase_count + dfe.count
-        size, inputs = sent.size - (last - first), len(blocks) * ffe.count
-        by_phase = np.ascontiguousarray(blocks.reshape(len(blocks), -1, phase_count).swapaxes(1, 2))
-        by_phase -= blocks.mean(axis=1)[:, None, None]
+        size, shape = sent.size - (last - first), (len(signals), ffe.count)
         symbols = np.array([sent[last - lag :][:size] for lag in range(first, last + 1)])
         symbols -= symbols.mean(axis=1, keepdims=True)
         self._among_symbols = symbols @ symbols.T / size
         delays = (np.arange(ffe.count) - ffe.main) * (phase_count // ffe.taps_per_symbol)
-        rows, self._products = np.empty((inputs, size)), {}
+        rows, self._products = np.empty((len(signals) * ffe.count, size)), {}
         for phase in {phase % phase_count for phase in phases}:
             starts = (margin + last) * phase_count + phase - delays
-            for row, (block, start) in enumerate(product(by_phase, starts)):
-                rows[row] = block[start % phase_count, start // phase_count :][:size]
+            for row, (sampler, start) in enumerate(product(signals, starts)):
+                rows[row] = sampler.samples(start, size)
             means = rows.mean(axis=1)
-            among = rows @ rows.T / size - means * means[:, None]
-            self._products[phase] = among, rows @ symbols.T / size
+            among = (rows @ rows.T / size - means * means[:, None]).reshape(shape * 2)
+            among = among.swapaxes(1, 2).reshape(len(signals) ** 2, -1)
+            self._products[phase] = among, (rows @ symbols.T / size).reshape(len(signals), -1)
 
-    def at(self, phase: int, weights: np.ndarray) -> np.ndarray:
-        """Return the covariance of each sum `weights[sum, block]`, as [sum, variable, variable]."""
-        whole, own = divmod(phase, self._phase_count)
-        among, with_symbols = self._products[own]
-        lags, count = self._lags + whole - self._first_lag, self._shape[1]
-        out = np.empty((len(weights), count + lags.size, count + lags.size))
-        pairs = weights[:, :, None] * weights[:, None, :]
-        out[:, :count, :count] = np.tensordot(
-            pairs, among.reshape(self._shape * 2), ((1, 2), (0, 2))
-        )
-        out[:, :count, count:] = np.tensordot(
-            weights, with_symbols[:, lags].reshape(*self._shape, -1), 1
-        )
-        out[:, count:, :count] = out[:, :count, count:].swapaxes(1, 2)
-        out[:, count:, count:] = self._among_symbols[np.ix_(lags, lags)]
+    def at(self, phases: Sequence[int], weights: np.ndarray) -> np.ndarray:
+        """Return that of each sum `weights[sum, signal]`, as [phase, sum, variable, variable]."""
+        count, size = self._count, self._count + self._lags.size
+        pairs = (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
+        out = np.empty((len(phases), len(weights), size, size))
+        for covariance, phase in zip(out, phases, strict=True):
+            whole, own = divmod(phase, self._phase_count)
+            among, with_symbols = self._products[own]
+            lags = self._lags + whole - self._first_lag
+            covariance[:, :count, :count] = (pairs @ among).reshape(-1, count, count)
+            with_symbols = (weights @ with_symbols).reshape(len(weights), count, -1)[..., lags]
+            covariance[:, :count, count:] = with_symbols
+            covariance[:, count:, :count] = with_symbols.swapaxes(1, 2)
+            covariance[:, count:, count:] = self._among_symbols[lags][:, lags]
         return out
 
 
 def phase_errors(
     covariance: np.ndarray,
-    ffe: FfeSettings,
-    dfe: DfeSettings,
+    settings: ReceiverSettings,
     taps: np.ndarray | None = None,
     *,
     moves_main: bool = False,
 ) -> PhaseErrors:
     """Judge a stack of covariances with these `taps`, by default the MMSE taps with no bounds."""
+    ffe, dfe = settings.ffe_or_bypass, settings.dfe_or_bypass
     taps = unbounded_mmse_taps(covariance, ffe, dfe) if taps is None else taps
     signed = taps * np.repeat([1.0, -1.0], [ffe.count, dfe.count])
-    power = np.einsum("si,sij,sj->s", signed, covariance[:, :-1, :-1], signed)
+    products = (signed[:, None] @ covariance[:, :-1])[:, 0]
+    power = np.einsum("si,si->s", signed, products[:, :-1])
     symbol_power = covariance[:, -1, -1] + 1e-300
-    level = np.einsum("si,si->s", signed, covariance[:, :-1, -1]) / symbol_power
+    level = products[:, -1] / symbol_power
     mse = np.maximum(power - level**2 * symbol_power, np.spacing(np.abs(power)))
     follows = level != 0 if moves_main else level > 0
     level = np.where(follows, level, 1)
@@ -173,5 +175,5 @@ def phase_errors(
         return PhaseErrors(mse, mse, np.full(mse.size, ffe.main))
     main = forward.argmax(axis=1)
     cost = mse + feedback_penalty(mse) * np.sum(feedback**2, axis=1)
-    cost = with_move_penalty(cost, ffe.delays[main])
+    cost = with_move_penalty(cost, ffe.delays[main], settings)
     return PhaseErrors(mse, cost, main)

@@ -1,9 +1,8 @@
 """The whole receiver on labelled waveforms: CTLE, clock recovery, FFE, DFE and slicer."""
 
-import numpy as np
 import xarray as xr
 
-from sdla_xr.cdr.argument_types import SymbolRateArgument
+from sdla_xr.cdr.argument_types import BurstArgument, SymbolRateArgument
 from sdla_xr.cdr.sweep import scalar_rate
 from sdla_xr.core.diagnostics import record_choices
 from sdla_xr.core.quantities import quantities
@@ -19,10 +18,11 @@ from sdla_xr.receiver.argument_types import (
     ReceiverClockArgument,
     StageOff,
 )
-from sdla_xr.receiver.chain import ReceiverChain, ReceiverInput
+from sdla_xr.receiver.chain import ReceiverChain
 from sdla_xr.receiver.choices import receiver_choices
-from sdla_xr.receiver.ctle_search import choose_ctle
 from sdla_xr.receiver.input_noise import largest_noise, noise_sweep
+from sdla_xr.receiver.point import receive_point
+from sdla_xr.receiver.record import RecordSource
 from sdla_xr.receiver.results import ctle_values, receiver_values, receiver_variables, sweep_chain
 from sdla_xr.receiver.settings import ReceiverSettings
 
@@ -44,6 +44,7 @@ def receive(
     noise: NoiseArgument = None,
     noise_bandwidth: float | str | None = None,
     seed: int = 0,
+    bursts: BurstArgument = None,
     strict: bool = True,
     **unknown: object,
 ) -> xr.Dataset:
@@ -91,6 +92,8 @@ def receive(
         The noise is white from DC to this frequency, in Hz; by default half the sample rate.
     seed : int, default 0
         For that noise.
+    bursts : bool, str or dict, optional
+        As for `eye`. By default idles are found and left out; False takes them as data.
     strict : bool, default True
         Whether no lock is an error. In a sweep it never is.
     **unknown : object
@@ -106,12 +109,16 @@ def receive(
           seconds, the volts there, and the decisions. 0 is the lowest level.
         - ``symbol_rate`` (baud, as measured), ``locked``, ``reason``, and ``clock_lifted`` or
           ``clock_delay`` (seconds): as from `recover_clock`.
-        - ``settled``: the first symbol to rely on. ``snr``: at the slicer, in dB. ``phase``: in UI.
+        - ``settled``: the first symbol to rely on. ``phase``: in UI.
+        - ``snr``: at the slicer in dB, with right decisions in the DFE as in an MMSE bound.
+          ``error_propagation``: the dB by which the feedback of wrong ones lowers it.
+        - ``burst_count``: 0 for continuous data. Idles have no symbols.
         - ``symbol_error_ratio``: estimated from the slicer's errors, or counted against `pattern`.
         - ``clock_from_slicer``: whether a detector behind the equalizer gave the clock.
         - ``slicer_levels(level)``: in volts, at the end of the record.
         - ``ffe_taps(ffe_tap)``, ``dfe_taps(dfe_tap)``: the final taps, labelled by delay in UI.
           ``ffe_history`` and ``dfe_history`` hold them at the times ``history_time(update)``.
+          ``ffe_main_tap`` is the label of the main tap; if that is not 0, delays count from it.
         - With a CTLE, the ``ctle_*`` variables that `ctle` returns.
 
     Raises
@@ -141,6 +148,9 @@ def receive(
         ffe[i] -= step / power(u) * sum_k e[k] u(t[k] - i T)
         dfe[j] += step * sum_k e[k] a[k - j]
 
+    A long record is trained on its start, and then taken in segments. Dask input of over 16.8
+    million samples is never held whole, and gives dask arrays along `time` and `symbol`.
+
     Examples
     --------
     Two poles stand in for a channel whose ISI closes the eye.
@@ -168,16 +178,15 @@ def receive(
         "noise": largest_noise(noises),
         "noise_bandwidth": noise_bandwidth,
         "seed": seed,
+        "bursts": bursts,
     }
     chain = ReceiverChain(wave, symbol_rate, validate(ReceiverSettings, given | unknown))
 
-    def receive_point(_: np.ndarray, record: ReceiverInput) -> PointResult:
-        gains, received = chain.ctle.fixed_gains if chain.ctle else None, None
-        if chain.ctle and chain.ctle.needs_search:
-            gains, _rate, received = choose_ctle(chain, chain.ctle, record)
-        received = received or chain.receive(chain.apply_ctle(record, gains))
-        values = receiver_values(chain, received)
-        return values | ctle_values(chain, gains, record.rate.item() or values["symbol_rate"])
+    def point_values(source: RecordSource) -> PointResult:
+        point = receive_point(chain, source)
+        values = receiver_values(chain, point)
+        symbol_rate = source.rate.item() or values["symbol_rate"]
+        return values | ctle_values(chain, point.head.gains, symbol_rate)
 
-    result = sweep_chain(chain, receive_point, receiver_variables(chain), strict, noises)
+    result = sweep_chain(chain, point_values, receiver_variables(chain), strict, noises)
     return record_choices(result, *receiver_choices(chain, result), after=wave)

@@ -1,13 +1,14 @@
 """The labelled results of `receive` and `ctle`: their variables, values and coordinates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sdla_xr.cdr.idle_free_clock import BURST_COUNT
 from sdla_xr.cdr.lock_detect import NoLockError
-from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.sweep import (
     PointResult,
     ResultLayout,
@@ -16,11 +17,13 @@ from sdla_xr.core.sweep import (
     distinct_warnings,
     map_sweep,
 )
-from sdla_xr.receiver.chain import ReceivedRecord, ReceiverChain, ReceiverInput
+from sdla_xr.receiver.bursts import count_bursts
+from sdla_xr.receiver.chain import ReceiverChain
 from sdla_xr.receiver.ctle_response import CtleGains
-from sdla_xr.receiver.ffe_dfe.lms import LMS_BLOCK, split_parameters
-from sdla_xr.receiver.ffe_dfe.output_waveform import slicer_waveform
-from sdla_xr.receiver.input_noise import add_input_noise
+from sdla_xr.receiver.ffe_dfe.lms import split_parameters
+from sdla_xr.receiver.input_noise import input_noise
+from sdla_xr.receiver.point import ReceivedPoint
+from sdla_xr.receiver.record import RecordSource
 
 # Enough for a plot, and the same for every record so that sweeps line up.
 HISTORY_POINTS = 200
@@ -40,9 +43,11 @@ def receiver_variables(chain: ReceiverChain) -> dict[str, ResultVariable]:
         **chain.clock_sweep.variables(),
         "settled": ResultVariable((), np.int64, -1),
         "snr": ResultVariable(units="dB"),
+        "error_propagation": ResultVariable(units="dB"),
         "symbol_error_ratio": ResultVariable(),
         "phase": ResultVariable(units="UI"),
         "clock_from_slicer": ResultVariable((), bool, False),
+        "burst_count": BURST_COUNT,
         "slicer_levels": ResultVariable(("level",), units="V"),
         **ctle_variables(chain),
     }
@@ -51,36 +56,38 @@ def receiver_variables(chain: ReceiverChain) -> dict[str, ResultVariable]:
             variables[f"{name}_taps"] = ResultVariable((f"{name}_tap",), units=units)
             variables[f"{name}_history"] = ResultVariable(("update", f"{name}_tap"), units=units)
             variables["history_time"] = ResultVariable(("update",), units="s")
+    if chain.settings.ffe:
+        variables["ffe_main_tap"] = ResultVariable(units="UI")
     return variables
 
 
-def receiver_values(chain: ReceiverChain, received: ReceivedRecord) -> PointResult:
+def receiver_values(chain: ReceiverChain, point: ReceivedPoint) -> PointResult:
     """Return the values of `receiver_variables` for one record, but for those of the CTLE."""
-    trained, problem, result, times, lock = received
-    ffe, dfe, level, offset = split_parameters(result.history, chain.ffe.count)
-    # LMS works on the record less its mean. This is that mean at the FFE's output.
-    output_mean = problem.mean * ffe[0].sum()
-    samples = result.samples[lock.kept]
-    samples += output_mean
-    blocks = np.rint(np.linspace(0, len(result.history) - 1, HISTORY_POINTS)).astype(int)
+    (trained, problem, *_), (clock, lock, history, times, output_mean) = (
+        point.head.received,
+        point.result,
+    )
+    ffe, dfe, level, offset = split_parameters(history, chain.ffe.count)
+    main = trained.solution.main
+    blocks = np.rint(np.linspace(0, len(history) - 1, HISTORY_POINTS)).astype(int)
     return {
-        **chain.clock_sweep.point_result(trained.clock),
-        "warning": distinct_warnings(trained.clock.warning, lock.warnings),
-        "v": slicer_waveform(problem, result, trained.clock.ui, chain.kept, chain.dtype),
-        "clock": times[lock.kept],
-        "symbols": result.symbols[lock.kept],
-        "samples": samples,
+        **chain.clock_sweep.point_result(clock),
+        "warning": distinct_warnings(clock.warning, lock.warnings),
+        **point.outputs.values(),
         "settled": lock.settled,
         "snr": 10 * np.log10(lock.snr),
+        "error_propagation": 10 * np.log10(lock.propagation),
         "symbol_error_ratio": lock.error_ratio,
         "phase": trained.solution.phase,
-        "clock_from_slicer": trained.clock_from_slicer,
+        "clock_from_slicer": trained.slicer_clock is not None,
+        "burst_count": count_bursts(problem.idle),
         "slicer_levels": output_mean + offset[-1] + level[-1] * problem.amplitudes,
         "ffe_taps": ffe[-1],
+        "ffe_main_tap": 0.0 if main is None else chain.ffe.delays[main],
         "dfe_taps": dfe[-1],
         "ffe_history": ffe[blocks],
         "dfe_history": dfe[blocks],
-        "history_time": times[blocks * LMS_BLOCK],
+        "history_time": times[blocks],
     }
 
 
@@ -121,31 +128,28 @@ def ctle_values(chain: ReceiverChain, gains: CtleGains | None, symbol_rate: floa
 
 def sweep_chain(
     chain: ReceiverChain,
-    kernel: Callable[[np.ndarray, ReceiverInput], PointResult],
+    kernel: Callable[[RecordSource], PointResult],
     variables: dict[str, ResultVariable],
     strict: bool,
     noise: xr.DataArray | None,
 ) -> xr.Dataset:
-    """Run `kernel`, which may raise `NoLockError`, at each sweep point, and label the result.
-
-    It gets the point's samples as they are, and the receiver's input, which has the `noise` added.
-    """
+    """Run `kernel`, which may raise `NoLockError`, at each sweep point, and label the result."""
     settings, inputs = chain.settings, chain.clock_sweep.inputs
     if noise is not None:
         inputs = [*inputs, SweepInput("noise", noise)]
+    # The noise's band, as a share of the record's.
+    share = 2 * settings.noise_bandwidth * chain.axis.step if settings.noise_bandwidth else 1.0
 
-    def run_point(x: np.ndarray, *others: np.ndarray) -> PointResult:
-        noisy = x = as_kernel_record(x)
+    def run_point(*rows: Any) -> PointResult:
+        source = chain.clock_sweep.source(*(rows if noise is None else rows[:-1]))
         if noise is not None:
-            rms, others = others[-1].item(), others[:-1]
-            noisy = add_input_noise(
-                x, rms, settings.noise_bandwidth, chain.axis.step, settings.seed
-            )
+            source.noise = partial(input_noise, float(rows[-1]), share, settings.seed)
         try:
-            return kernel(x, ReceiverInput(as_kernel_record(noisy), chain.axis, *others))
+            return kernel(source)
         except NoLockError as error:
             return error.point_result()
 
+    in_blocks = chain.clock_sweep.is_too_long_to_load
     ffe, used = chain.ffe, ResultLayout(variables).dims
     coords: dict[str, Any] = {
         "frequency": ("frequency", response_frequencies(chain), {"units": "Hz"}),
@@ -162,6 +166,8 @@ def sweep_chain(
         ResultLayout(variables, sizes),
         max_sizes=chain.clock_sweep.max_sizes,
         strict=strict,
+        parallel=not in_blocks,
+        in_blocks=in_blocks,
     )
     return result.assign_coords(coords).assign_coords(_time_coords(chain.wave, chain.kept))
 

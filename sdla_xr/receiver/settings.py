@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from sdla_xr.cdr.bursts.settings import BurstSettings
 from sdla_xr.cdr.settings import CLOCK_NAMES, ClockSettings, TimingSettings
 from sdla_xr.core.errors import suggest
 from sdla_xr.core.settings import (
@@ -201,6 +202,10 @@ class FfeSettings(Settings):
         """The delay of each tap, in UI."""
         return (np.arange(self.count) - self.main) / self.taps_per_symbol
 
+    def delays_from(self, main: int | None) -> np.ndarray:
+        """Return the delay of each tap in UI, if the one with index `main` has none."""
+        return self.delays - (0 if main is None else self.delays[main])
+
     @property
     def adapts(self) -> bool:
         """Whether LMS adapts the taps."""
@@ -329,6 +334,7 @@ class ReceiverSettings(TimingSettings):
     pattern: Annotated[str | list[Count] | None, BeforeValidator(plain)] = None
     training: Annotated[Count, Field(ge=MIN_TRAINING_SYMBOLS)] | None = None
     freeze: Count | None = None
+    bursts: BurstSettings = Field(default_factory=BurstSettings)
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
@@ -338,7 +344,25 @@ class ReceiverSettings(TimingSettings):
             raise ValueError(f"{stray[0]!r} describes the receiver's 'noise'; give that too")
         if self.pattern is not None:
             pattern_symbols(self.pattern, 1, levels=self.levels)
+        if isinstance(self.bursts.gate, str):
+            raise ValueError("give the receiver's 'bursts.gate' as [start, stop] in seconds")
+        if self.expects_bursts and self.needs_continuous_data:
+            raise ValueError(
+                "neither a 'pattern' nor a phase detector behind the equalizer can be followed "
+                "across idles; leave it out, or 'bursts'"
+            )
         return self
+
+    @property
+    def expects_bursts(self) -> bool:
+        """Whether the user has said that the data come in bursts, or has gated them."""
+        bursts = self.bursts
+        return bursts.is_expected or (bursts.gate is not None and bursts.find is not False)
+
+    @property
+    def needs_continuous_data(self) -> bool:
+        """Whether a setting rules out that idles are skipped."""
+        return self.pattern is not None or self.clock.slicer_detector is not None
 
     @property
     def ffe_or_bypass(self) -> FfeSettings:

@@ -1,6 +1,8 @@
 """The receiver's clock: a first one from the edges or the clock tone, and one from the slicer."""
 
-from typing import Any
+import copy
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +17,17 @@ from sdla_xr.cdr.slicer_loop import (
     SlicerLoop,
     find_lock_point,
     run_slicer_loop,
+    start_state,
 )
 from sdla_xr.cdr.sweep import ClockSweep
+from sdla_xr.core.sweep import PointResult, ResultLayout, ResultVariable, SweepInput, map_sweep
 from sdla_xr.core.time_axis import TimeAxis
-from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH, sinc_weights
 from sdla_xr.dsp.slicer import ideal_levels, ideal_power
+from sdla_xr.receiver import heads
+from sdla_xr.receiver.bursts import find_bursts
+from sdla_xr.receiver.ffe_dfe.output_waveform import VaryingFfe, apply_ffe
 from sdla_xr.receiver.mmse import MmseSolution
+from sdla_xr.receiver.record import ReceiverInput, RecordSource
 from sdla_xr.receiver.settings import ReceiverSettings
 from sdla_xr.receiver.training import TrainingSequence
 
@@ -50,23 +57,62 @@ class AcquiringClockSweep(ClockSweep):
 
     settings: ReceiverSettings
 
-    def recover(
-        self,
-        x: np.ndarray,
-        axis: TimeAxis,
-        rate: np.ndarray,
-        external: np.ndarray | None = None,
-        **options: Any,
-    ) -> RecoveredClock:
-        """Recover a clock as `ClockSweep` does, or else from the tone."""
+    def recover_part(self, record: ReceiverInput, **options: bool) -> RecoveredClock:
+        """Recover a clock as `ClockSweep.recover` does, or else from the tone."""
+        x, axis, rate, external, external_axis, _ = record
+        sweep = copy.copy(self)
+        if self.external:
+            sweep.external = self.external._replace(axis=external_axis)
         try:
-            return super().recover(x, axis, rate, external, **options)
+            return sweep.recover(x, axis, rate, external, **options)
         except NoLockError as error:
             if error.values.keys() & {"data_rate", "drift_ui"}:  # the edges do show a clock
                 raise
             if not (clock := self.from_tone(x, axis, rate)):
                 raise
             return clock
+
+    def source(self, x: Any, rate: Any, external: Any = None) -> RecordSource:
+        """Return the record that one point's part of `inputs` makes."""
+        source, delay = RecordSource(x, self.axis, rate), self.settings.clock.delay
+        if self.external:
+            source.set_clock(external, self.external.axis, delay if isinstance(delay, float) else 0)
+        return source
+
+    @property
+    def is_too_long_to_load(self) -> bool:
+        """Whether lazy records are read a part at a time, and give lazy results."""
+        is_lazy = any(each.array.chunks for each in self.inputs)
+        return is_lazy and self.axis.size > heads.MAX_WHOLE_SAMPLES
+
+    def estimate_rates(self) -> None:
+        """Estimate each point's unknown rate now, from the part on which it will be trained."""
+        if self.rate_given:
+            return
+        name = "estimated_symbol_rate"
+
+        def estimate(*inputs: Any) -> PointResult:
+            source = self.source(*inputs)
+            for head in heads.Heads(source, self.settings).parts:
+                record = source.part(head.start, head.stop)
+                with suppress(NoLockError):  # the main pass fails in the same way, and reports it
+                    return {name: 1 / (self._rough_ui(record) * self.axis.step)}
+            return {}
+
+        layout = ResultLayout({name: ResultVariable(fill=0.0)})
+        in_blocks = self.is_too_long_to_load
+        rates = map_sweep(
+            estimate, self.inputs, layout, parallel=not in_blocks, in_blocks=in_blocks
+        )
+        self.inputs[1] = SweepInput("symbol_rate", rates[name].compute())
+
+    def _rough_ui(self, record: ReceiverInput) -> float:
+        try:
+            return self.recover_part(record).ui
+        except NoLockError:
+            if not (bursts := find_bursts(record, self.settings)):
+                raise
+            return bursts.clock.ui
 
     def from_tone(self, x: np.ndarray, axis: TimeAxis, rate: np.ndarray) -> RecoveredClock | None:
         """Return the clock from the tone, if the settings allow it and there is one."""
@@ -99,24 +145,30 @@ def timing_costs_snr(variance: float, solution: MmseSolution) -> bool:
     return ERROR_PER_SQUARED_UI * variance > MAX_TIMING_COST * max(solution.mse, MIN_JUDGED_MSE)
 
 
+class SlicerClock(NamedTuple):
+    """A loop behind the equalizer of `solution`, with its `state` at the first symbol.
+
+    The `signal` holds no samples; `slicer_input` gives them.
+    """
+
+    solution: MmseSolution
+    mean: float
+    signal: LoopInput
+    loop: SlicerLoop
+    state: np.ndarray
+
+
 def slicer_input(
     x: np.ndarray, mean: float, ui: float, solution: MmseSolution, settings: ReceiverSettings
 ) -> LoopInput:
     """Return the record behind the FFE of `solution`, and its DFE."""
-    from scipy.signal import oaconvolve
-
-    ffe = settings.ffe_or_bypass
-    linear = (x - mean).astype(float, copy=False)
-    if ffe.count > 1:
-        delays = ffe.delays * ui
-        reach = int(np.abs(delays).max()) + SINC_HALF_WIDTH + 1
-        fir = solution.ffe @ np.array([sinc_weights(delay, reach) for delay in delays])
-        linear = oaconvolve(linear, fir, "same")
-    else:
-        linear *= solution.ffe[0]
-    linear -= solution.offset
-    linear /= solution.level
-    return LoopInput(linear, ui, ideal_levels(settings.levels), solution.dfe / solution.level)
+    linear, level = np.empty(x.size, x.dtype), solution.level
+    delays = settings.ffe_or_bypass.delays_from(solution.main) * ui
+    ffe = VaryingFfe(
+        delays, solution.ffe[None] / level, np.zeros(1), mean, -solution.offset / level
+    )
+    apply_ffe(x, ffe, 0, linear)
+    return LoopInput(linear, ui, ideal_levels(settings.levels), solution.dfe / level)
 
 
 def follow_slicer(
@@ -126,10 +178,11 @@ def follow_slicer(
     detector: Detector,
     settings: ReceiverSettings,
     step: float,
-) -> tuple[np.ndarray, float]:
-    """Return the positions at which a slicer's loop samples, and its phase after `rough`, in UI.
+) -> tuple[LoopInput, SlicerLoop, np.ndarray, float]:
+    """Return the signal for a slicer's loop, the loop, its first state, and its phase in UI.
 
-    Both clocks begin with the same symbol. `step` is the sample interval in seconds.
+    It begins with the same symbol as `rough`, and the phase counts from that clock. `step` is the
+    sample interval in seconds.
     """
     sent = training.amplitudes[: min(training.block_size, MEASURED_SYMBOLS)]
     block, has_ffe = rough[training.first :][: sent.size], settings.ffe_or_bypass.count > 1
@@ -148,16 +201,13 @@ def follow_slicer(
     gains = LoopFilter.from_settings(settings.clock, 1 / period).discrete_gains(period)
     loop = SlicerLoop(detector, gain, *gains)
 
-    def state_at_start(centres: np.ndarray) -> tuple[float, float]:
-        slope, start = np.polyfit(np.arange(centres.size), centres, 1)
-        if loop.ki:
-            return start, slope / signal.ui - 1
-        return float(np.mean(centres - signal.ui * np.arange(centres.size))), 0.0
+    def state_at_start(centres: np.ndarray) -> np.ndarray:
+        line = straighten(centres, None if loop.ki else signal.ui)
+        return start_state(signal, line[0], (line[-1] - line[0]) / (line.size - 1) / signal.ui - 1)
 
     head = rough[:PULL_IN_SYMBOLS] + phase * signal.ui
-    head = run_slicer_loop(signal, loop, *state_at_start(head), head[-1])
-    stop = rough[-1] + (phase + 0.5) * signal.ui
-    return run_slicer_loop(signal, loop, *state_at_start(head), stop), phase
+    head = run_slicer_loop(signal, loop, state_at_start(head), head[-1])
+    return signal, loop, state_at_start(head), phase
 
 
 def straighten(centres: np.ndarray, stated_ui: float | None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The training sequence: the symbols that were sent in one block of the record."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,9 @@ from sdla_xr.receiver.blind.acquisition import (
     pattern_variety,
 )
 from sdla_xr.receiver.blind.level_count import is_sum_of_nrz, levels_in_use
-from sdla_xr.receiver.pattern_sync import synchronize_pattern
-from sdla_xr.receiver.sampling import sample_at_phases
+from sdla_xr.receiver.ffe_dfe.lms import UNKNOWN_SYMBOL
+from sdla_xr.receiver.pattern_sync import PatternBlocks, find_pattern, first_amplitudes
+from sdla_xr.receiver.sampling import PhaseSampler
 from sdla_xr.receiver.settings import ReceiverSettings
 
 # The block's length for each level. A DFE tap is then found to 1/64 of the rms noise, or better.
@@ -53,6 +55,11 @@ class TrainingSequence(NamedTuple):
     warning: WarningRecord | None = None
     eye_is_open: bool = False  # with no equalizer
     blind_mse: float = 0.0  # behind the best linear blind equalizer; 0 for a known pattern
+    is_varied: bool = True  # unlike a preamble or an idle pattern
+    idle: np.ndarray = np.empty(0)  # as in `LmsProblem`, for every symbol of the clock
+    # Yields a known pattern without end. It begins at symbol `origin`.
+    pattern: PatternBlocks | None = None
+    origin: int = 0
 
     @property
     def stop(self) -> int:
@@ -65,7 +72,36 @@ class TrainingSequence(NamedTuple):
         cut = max(-first, 0)
         amplitudes = self.amplitudes[cut : clock_size - first]
         size = min(self.block_size - cut, amplitudes.size)
-        return self._replace(first=first + cut, amplitudes=amplitudes, block_size=size)
+        idle = self.idle[np.clip(np.arange(self.idle.size) - symbols, 0, self.idle.size - 1)]
+        moved = self._replace(idle=idle, origin=self.origin + symbols)
+        return moved._replace(first=first + cut, amplitudes=amplitudes, block_size=size)
+
+    def symbols(self, level_count: int) -> np.ndarray:
+        """Return the symbol sent at each of the clock's up to `stop`, or `UNKNOWN_SYMBOL`."""
+        sent = np.full(self.stop, UNKNOWN_SYMBOL, np.int8)
+        sent[self.first :] = nearest_symbols(self.amplitudes, ideal_levels(level_count))
+        sent[np.flatnonzero(~np.isnan(self.idle[: self.stop]))] = UNKNOWN_SYMBOL
+        return sent
+
+
+class SentSymbols:
+    """The symbols that are known to have been sent, handed out in order for a whole record."""
+
+    def __init__(self, training: TrainingSequence, settings: ReceiverSettings) -> None:
+        self._known, self._count = training.symbols(settings.levels), 0
+        self._later: Iterator[np.ndarray] = iter(())
+        self._stop = settings.training
+        if training.pattern and (self._stop or np.inf) > training.stop:
+            self._later = training.pattern(training.stop - training.origin)
+
+    def take(self, count: int) -> np.ndarray:
+        """Return the next `count`; fewer if the rest are not known."""
+        wanted = count if self._stop is None else min(count, max(self._stop - self._count, 0))
+        while self._known.size < wanted and (block := next(self._later, None)) is not None:
+            self._known = np.concatenate([self._known, block], dtype=np.int8)
+        taken, self._known = self._known[:wanted], self._known[count:]
+        self._count += count
+        return taken
 
 
 def find_training_sequence(
@@ -73,7 +109,8 @@ def find_training_sequence(
 ) -> TrainingSequence:
     """Find what was sent in one block of the record, from the user's pattern or blindly."""
     first, size = _choose_block(x, centres, settings)
-    half_ui = sample_at_phases(x, centres, first - MARGIN, first + size + MARGIN, 2)
+    sampler = PhaseSampler(x, centres, first - MARGIN, first + size + MARGIN, 2)
+    half_ui = np.column_stack([sampler.samples(half, size + 2 * MARGIN) for half in (0, 1)]).ravel()
     half_ui = (half_ui - half_ui.mean()) / (half_ui.std() or 1.0)
     samples = half_ui[2 * MARGIN :: 2][:size]
     amplitudes, mse, linear_mse, eye_is_open = acquire_symbols(half_ui, settings.levels)
@@ -86,10 +123,10 @@ def find_training_sequence(
 
     if settings.pattern is not None:
         count = max(_trainable_symbols(centres, settings) - first, samples.size)
-        known = synchronize_pattern(settings.pattern, settings.levels, samples, amplitudes, count)
-        return TrainingSequence(
-            first, known, samples.size, is_reliable=True, eye_is_open=eye_is_open
-        )
+        blocks = find_pattern(settings.pattern, settings.levels, samples, amplitudes)
+        known = first_amplitudes(blocks, settings.levels, count)
+        training = TrainingSequence(first, known, samples.size, True, eye_is_open=eye_is_open)
+        return training._replace(pattern=blocks, origin=first)
     if is_varied and mse > OPEN_EYE_MSE:
         _check_other_level_counts(half_ui, settings.levels, mse)
     warning = None
@@ -101,7 +138,7 @@ def find_training_sequence(
         )
     is_reliable = mse < RELIABLE_MSE
     return TrainingSequence(
-        first, amplitudes, samples.size, is_reliable, warning, eye_is_open, linear_mse
+        first, amplitudes, samples.size, is_reliable, warning, eye_is_open, linear_mse, is_varied
     )
 
 
@@ -123,16 +160,21 @@ def _trainable_symbols(centres: np.ndarray, settings: ReceiverSettings) -> int:
     return min(centres.size, settings.training or centres.size)
 
 
+def check_symbol_count(count: int) -> None:
+    """Raise `NoLockError` if a record has too few symbols to receive."""
+    if count < MIN_SYMBOLS:
+        raise NoLockError(
+            f"{count} symbols are left once the filters have settled, and the slicer needs "
+            f"{MIN_SYMBOLS} to find its levels. Record more",
+            symbols=count,
+        )
+
+
 def _choose_block(
     x: np.ndarray, centres: np.ndarray, settings: ReceiverSettings
 ) -> tuple[int, int]:
     """Return the first symbol and the length of the block to train on."""
-    if centres.size < MIN_SYMBOLS:
-        raise NoLockError(
-            f"{centres.size} symbols are left once the filters have settled, and the slicer needs "
-            f"{MIN_SYMBOLS} to find its levels. Record more",
-            symbols=centres.size,
-        )
+    check_symbol_count(centres.size)
     end = min(MARGIN, int(MAX_END_FRACTION * centres.size))
     available = _trainable_symbols(centres, settings) - 2 * end
     size = min(BLOCK_SYMBOLS_PER_LEVEL * settings.levels, available)

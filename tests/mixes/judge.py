@@ -163,10 +163,13 @@ def receiver_checks(mix, sent, eye, wave):
         return
     yield rate_check(mix, sent, result, said)
     decided, samples = result.symbols.values, result.samples.values
-    first = np.searchsorted(eye.centres, float(result.clock[0]) * mix.rate + sent.times[0])
-    # An FFE that moves its main tap forward decides each symbol up to `FFE_PRE` UI early.
+    # Each instant, less the stated phase, must lie in the symbol that it decides. Where the eye is
+    # closed, the middle of a symbol is defined only roughly.
+    times = result.clock.values * mix.rate + sent.times[0] - float(result.phase)
+    places = np.searchsorted((eye.centres[1:] + eye.centres[:-1]) / 2, times)
+    data = np.where(sent.burst >= 0, sent.symbols, -1)
     sent_symbols = min(
-        (sent.symbols[first + shift :][: decided.size] for shift in range(-3, 3 + truth.FFE_PRE)),
+        (data[places + shift] for shift in ([0] if eye.is_open else [0, -1, 1])),
         key=lambda symbols: np.count_nonzero(symbols != decided),
     )
     wrong = np.count_nonzero(sent_symbols != decided)
@@ -178,22 +181,22 @@ def receiver_checks(mix, sent, eye, wave):
     stated = float(result.symbol_error_ratio) * decided.size
     scatter = 3 + 3 * np.sqrt(3 * max(min(stated, wrong), 1))
     yield Check("symbol_error_ratio", stated, [wrong / 3, wrong * 3], scatter, **said)
+    samples, sent_symbols = samples[sent_symbols >= 0], sent_symbols[sent_symbols >= 0]
     ideal = (np.bincount(sent_symbols, samples) / np.bincount(sent_symbols))[sent_symbols]
     snr = 10 * np.log10(np.var(ideal) / np.var(samples - ideal))
-    yield Check("snr", float(result.snr), snr, 0.5, **said)
+    yield Check("snr", float(result.snr - result.error_propagation), snr, 0.5, **said)
     yield Check("snr_to_bound", min(snr, AMPLE_SNR), [min(bound, AMPLE_SNR), np.inf], 1, **said)
 
 
 def checks(mix):
-    """Every figure of one mix. A closed eye has no jitter, and `receive` takes no idles."""
+    """Every figure of one mix. A closed eye has no jitter."""
     sent = transmit(mix)
     wave, eye = record(mix, sent), truth.true_eye(mix, sent)
     jitter = truth.true_jitter(mix, sent, eye) if eye.is_open else None
     found = list(eye_checks(mix, sent, eye, jitter, wave))
     if jitter:
         found += jitter_checks(mix, jitter, wave)
-    if not mix.idles:
-        found += receiver_checks(mix, sent, eye, wave)
+    found += receiver_checks(mix, sent, eye, wave)
     return found
 
 

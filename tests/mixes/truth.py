@@ -235,8 +235,10 @@ def true_rate(sent):
 
 def best_snr(mix, sent, eye):
     """The SNR in dB of the best FFE and DFE, which know the symbols, at the best phase."""
-    rows = np.flatnonzero(sent.active)[FFE_POST:-FFE_PRE][:8000, None]
-    amplitudes = np.take(mix.levels, sent.symbols)
+    rows = np.flatnonzero(sent.active)[FFE_POST:-FFE_PRE]
+    # From all of the record, as the receiver's SNR is: crosstalk drifts through the eye.
+    rows = rows[np.linspace(0, rows.size - 1, min(rows.size, 8000)).astype(int), None]
+    amplitudes = np.cumsum(sent.steps) * 2 / mix.swing
     wanted = amplitudes[rows[:, 0]]
     past = amplitudes[rows - np.arange(1, DFE_TAPS + 1)]
     ratios = []

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from sdla_xr.receiver.ctle_search import choose_setting
+from sdla_xr.receiver.ctle_search import confirm_setting
 from tests.expect import codes, diagnostic, raises
 
 RATE = 10e9
@@ -56,12 +56,12 @@ def test_a_long_record_is_compared_where_its_data_are(make, errors):
     assert errors(whole, sent) == 0
 
 
-def test_trials_overrule_the_survey_and_ties_have_a_fixed_order():
-    predicted = 20 - 0.004 * (np.arange(13)[:, None] - 7.0) ** 2
-    assert choose_setting(predicted, predicted.__getitem__) == (4, 0)
-    measured = predicted - 1
-    measured[9] += 0.5
-    assert choose_setting(predicted, measured.__getitem__) == (9, 0)
+def test_trials_overrule_the_survey_only_if_clearly_better():
+    expected = {(-dc, 0): 20 - 0.004 * (dc - 7) ** 2 for dc in range(13)}
+    assert confirm_setting((-4, 0), expected, expected.__getitem__) == (-4, 0)
+    for gain, chosen in ((0.05, (-4, 0)), (0.5, (-9, 0))):
+        measured = {gains: snr - 1 + gain * (gains == (-9, 0)) for gains, snr in expected.items()}
+        assert confirm_setting((-4, 0), expected, measured.__getitem__) == chosen
 
 
 @pytest.mark.parametrize("per_symbol", [4, 16])

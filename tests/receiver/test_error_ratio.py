@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import sdla_xr
 from sdla_xr.dsp.prbs import pattern_symbols
-from sdla_xr.receiver.error_ratio import mean_burst_length
+from sdla_xr.receiver.error_ratio import NoiseMemory, simulate_bursts
 from tests.expect import codes, diagnostic, raises, warns
 from tests.receiver.long_channel import RATE, LongChannel
 
@@ -28,14 +28,14 @@ BARELY_OPEN, MISMATCH = "receiver.eye_barely_open", "receiver.error_ratio_mismat
     ],
 )
 def test_a_link_runs_at_one_error_in_a_hundred(errors, channel, bound_db, stated_rate):
-    v, sent = channel.send(30_000, channel.noise_for(bound_db))
+    # Errors come in bursts, so a count of 1,000 still scatters by 10 %.
+    v, sent = channel.send(100_000, channel.noise_for(bound_db))
     with warns(BARELY_OPEN):
         result = v.sdla.receive(stated_rate, **channel.receiver)
     counted = errors(result, sent) / result.sizes["symbol"]
     assert 0.004 < counted < 0.02
     assert result["symbol_error_ratio"] == pytest.approx(counted, rel=0.3)
-    # LMS shrinks the signal a little to lower the error, which adds up to 1 to the ratio.
-    assert bound_db - 0.5 < result["snr"] < 10 * np.log10(1 + 10 ** (bound_db / 10)) + 0.15
+    assert bound_db - 0.5 < result["snr"] < bound_db + 0.35
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_a_burst_has_the_length_of_its_markov_chain():
     # After an NRZ error, half of the symbols are pushed 2 b toward their threshold.
     tap, sigma = 0.6, 0.3
     goes_on = (norm.sf((1 - 2 * tap) / sigma) + norm.sf((1 + 2 * tap) / sigma)) / 2
-    assert mean_burst_length(np.array([tap]), sigma, 2) == pytest.approx(
+    assert simulate_bursts(np.array([tap]), sigma, 2, NoiseMemory()).length == pytest.approx(
         1 / (1 - goes_on), rel=0.06
     )
 

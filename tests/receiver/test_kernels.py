@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from sdla_xr.core import jit
+from sdla_xr.core import parallel
 from sdla_xr.dsp.decimation import block_sums
 from tests.expect import raises
 
@@ -24,8 +24,8 @@ RATE = 10e9
 def test_the_result_is_the_same_on_any_number_of_cores(make, monkeypatch, signal, receiver):
     v, _ = make(symbols=3000, noise=1e-3, **signal)
     alone = v.sdla.receive(RATE, **receiver)
-    monkeypatch.setattr(jit, "MIN_SAMPLES_PER_THREAD", 500)
-    monkeypatch.setattr(jit, "core_count", lambda: 3)
+    monkeypatch.setattr(parallel, "MIN_SAMPLES_PER_THREAD", 500)
+    monkeypatch.setattr(parallel, "core_count", lambda: 3)
     shared = v.sdla.receive(RATE, **receiver)
     np.testing.assert_allclose(shared["clock"], alone["clock"], rtol=0, atol=1e-16)
     xr.testing.assert_allclose(shared, alone, atol=1e-6)

@@ -29,6 +29,7 @@ def noisy_problem(amplitudes, ffe_count, dfe_count):
         bounds=np.tile([-np.inf, np.inf], (start.size, 1)),
         training=np.zeros(0, np.int8),
         freeze=COUNT,
+        target=0.51,
     )
     return problem, sent
 
@@ -54,6 +55,22 @@ def test_training_symbols_replace_wrong_decisions(amplitudes):
     trained = run_both(problem._replace(training=training))
     assert np.any(trained.symbols[40:250] != sent[40:250])
     assert not np.allclose(trained.history, run_lms(problem).history)
+
+
+def test_idle_symbols_feed_the_dfe_and_do_not_adapt():
+    problem, _ = noisy_problem(UNEVEN_PAM4, 3, 8)
+    idle = np.where(np.arange(COUNT) % 160 >= 90, 0.2, np.nan)
+    result = run_both(problem._replace(idle=idle))
+    assert np.array_equal(result.history[3], result.history[5])
+    assert result.feedback[150] == pytest.approx(0.2 * result.history[4, 3:-2].sum())
+
+
+@pytest.mark.parametrize("dfe_count", [0, 2, 9])
+def test_a_record_in_two_parts_equals_the_whole(dfe_count):
+    problem, _ = noisy_problem(NRZ, 2, dfe_count)
+    first = run_both(problem._replace(centres=problem.centres[:96]))
+    rest = problem._replace(centres=problem.centres[96:], start=first.final, past=first.past)
+    np.testing.assert_allclose(run_both(rest).samples, run_lms(problem).samples[96:], atol=1e-12)
 
 
 def test_bounds_held_taps_and_freezing():

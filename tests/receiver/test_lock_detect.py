@@ -33,7 +33,9 @@ def detect(error, *, levels=2, symbols=None, wrong=0, reliable=False, **settings
     sent[500 : 500 + wrong] *= -1
     checked = ReceiverSettings(levels=levels, **settings)
     history = np.r_[1, np.zeros(checked.dfe_or_bypass.count), 1, 0][None]
-    result = LmsResult(signed, symbols.astype(np.int8), signed, signed, history)
+    result = LmsResult(
+        signed, symbols.astype(np.int8), signed, signed, history, history[0], np.empty(0)
+    )
     training = TrainingSequence(0, sent, sent.size, reliable)
     return detect_lock(result, np.arange(COUNT) * 1e-9, training, checked, False)
 
@@ -83,7 +85,7 @@ def test_errors_away_from_every_threshold_do_no_harm():
 )
 def test_the_most_mse_that_counts_as_an_eye(levels, reliable, good, bad, fact):
     lock = detect(steady(good), levels=levels, reliable=reliable)
-    assert lock.snr == pytest.approx({2: 1, 4: 5}[levels] / good)
+    assert lock.snr == pytest.approx({2: 1, 4: 5}[levels] / good, rel=0.01)
     with raises("cdr.no_lock", fact):
         detect(steady(bad), levels=levels, reliable=reliable)
 

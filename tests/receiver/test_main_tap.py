@@ -12,15 +12,15 @@ SENT = pattern_symbols("prbs31q", 20_000, start=2_000_000)
 FEW_POST_TAPS = LongChannel(36, pre=3, post=0, dfe=12)
 
 
-def snr_with_right_feedback(result, sent):
-    """The unbiased SNR in dB, had the DFE been given the symbols that were sent."""
+def true_snr(result, sent):
+    """The unbiased SNR in dB, had the DFE been given the symbols that were sent, and as it was."""
     amplitudes, got = np.linspace(-1, 1, 4), result["symbols"].values
     lag = max(range(200), key=lambda k: np.sum(sent[k:][:1000] == got[:1000]))
     true = amplitudes[sent[lag:][: got.size]]
     wrongly_fed = np.convolve(amplitudes[got] - true, np.append(0, result["dfe_taps"]))
-    samples = result["samples"].values + wrongly_fed[: got.size]
-    level = np.polyfit(true, samples, 1)[0]
-    return 10 * np.log10(np.var(level * true) / np.var(samples - level * true))
+    for samples in (result["samples"].values + wrongly_fed[: got.size], result["samples"].values):
+        level = np.polyfit(true, samples, 1)[0]
+        yield 10 * np.log10(np.var(level * true) / np.var(samples - level * true))
 
 
 @pytest.mark.parametrize("pattern", [None, "prbs31q"])
@@ -61,15 +61,29 @@ def test_a_moved_main_tap_is_recorded_and_can_be_held():
     assert lazy["snr"].values == pytest.approx(moved["snr"].item(), abs=0.2)
 
 
-@pytest.mark.parametrize("clock", ["pll", "mueller_muller"])
-@pytest.mark.parametrize(
-    "channel",
-    [LongChannel(38, pre=3, post=8, dfe=6), LongChannel(36, pre=3, post=1, dfe=12)],
-)
-def test_behind_a_long_dfe_the_loss_is_that_of_wrong_feedback(errors, channel, clock):
-    v, sent = channel.send(30_000, channel.noise_for(17.1), seed=1)
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("post", "dfe"), [(8, 6), (1, 12)])
+def test_behind_a_long_dfe_only_wrong_feedback_is_lost(post, dfe, seed):
+    rng = np.random.default_rng(seed)
+    channel = LongChannel(rng.uniform(35, 40), 4, int(rng.choice([2, 3, 4, 8])), 3, post, dfe)
+    v, sent = channel.send(30_000, channel.noise_for(16.9), seed=seed)
     with warns(BARELY_OPEN):
-        result = v.sdla.receive(RATE, clock=clock, **channel.receiver)
-    assert 0.003 < errors(result, sent) / sent.size < 0.02
-    assert snr_with_right_feedback(result, sent) > 17.1 - 0.25
-    assert result["snr"] > 17.1 - 0.5
+        result = v.sdla.receive(RATE, **channel.receiver)
+    right, actual = true_snr(result, sent)
+    assert 0.003 < result["symbol_error_ratio"] < 0.02
+    assert right > 16.9 - 0.5
+    assert result["snr"].item() == pytest.approx(right, abs=0.2)
+    assert result["error_propagation"].item() == pytest.approx(right - actual, abs=0.5)
+
+
+@pytest.mark.parametrize("loss", [30, 36])
+def test_a_moved_main_tap_keeps_the_time_of_the_input(loss):
+    channel = FEW_POST_TAPS._replace(loss=loss)
+    v, _ = channel.send(8000, channel.noise_for(26))
+    result = v.sdla.receive(RATE, **channel.receiver)
+    assert result["ffe_main_tap"] == result["ffe_taps"].idxmax() < 0
+    held = v.sdla.receive(RATE, levels=4, ffe={"pre": 3, "post": 2, "limit": 2}, dfe=12)
+    ours, theirs = (each["clock"].values * RATE - each["phase"].item() for each in (result, held))
+    same = np.searchsorted(theirs, ours[20:-20] - 0.5)
+    assert np.abs(theirs[same] - ours[20:-20]).max() < 0.1
+    assert np.array_equal(held["symbols"][same], result["symbols"][20:-20])

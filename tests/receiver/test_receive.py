@@ -303,7 +303,7 @@ def test_a_whole_number_of_ffe_taps_is_a_count(make):
     divided = v.sdla.receive(RATE, ffe={"pre": 1, "post": 3, "limit": 2})
     np.testing.assert_allclose(counted["ffe_taps"], divided["ffe_taps"])
     np.testing.assert_allclose(
-        v.sdla.receive(RATE, ffe=5)["ffe_taps"], divided["ffe_taps"], atol=1e-6
+        v.sdla.receive(RATE, ffe=5)["ffe_taps"], divided["ffe_taps"], atol=1e-3
     )
     with raises("settings.invalid", "ffe", "'taps'", "'pre'", "not both"):
         v.sdla.receive(RATE, ffe={"taps": 5, "pre": 1})

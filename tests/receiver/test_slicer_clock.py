@@ -20,9 +20,11 @@ def test_the_compiled_loop_equals_the_plain_one(detector, levels, dfe):
     signal = slicer_loop.LoopInput(
         x + rng.normal(0, 0.08, x.size), 4.01, amplitudes, np.array(dfe), 0.4
     )
-    arguments = signal, slicer_loop.SlicerLoop(detector, 1.3, 0.03, 4e-4), 18.3, 1e-3, 1150
-    fast = slicer_loop.run_slicer_loop(*arguments)
-    np.testing.assert_allclose(fast, slicer_loop.reference_slicer_loop(*arguments), atol=1e-9)
+    loop = slicer_loop.SlicerLoop(detector, 1.3, 0.03, 4e-4)
+    state = slicer_loop.start_state(signal, 18.3, 1e-3)
+    fast = np.hstack([slicer_loop.run_slicer_loop(signal, loop, state, k) for k in (500, 1150)])
+    plain = slicer_loop.reference_slicer_loop(signal, loop, 18.3, 1e-3, 1150)
+    np.testing.assert_allclose(fast, plain, atol=1e-9)
     assert np.ptp(np.diff(fast)) > 0.01
 
 

@@ -78,6 +78,8 @@ class ReceiverTable(ReceiverSettings):
         for key in built_in if self.ami else ():
             if getattr(self, key) is not None:
                 raise ValueError(f"an IBIS-AMI model is the whole receiver: leave {key!r} out")
+        if self.ami and self.bursts.model_dump(exclude_none=True):
+            raise ValueError("an IBIS-AMI model is the whole receiver: leave 'bursts' out")
         if self.ami and self.clock.slicer_detector:
             raise ValueError("an IBIS-AMI model has its own slicer: leave the clock's detector out")
         return self

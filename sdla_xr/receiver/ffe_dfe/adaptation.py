@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdla_xr.dsp.interpolation import interpolate
-from sdla_xr.dsp.slicer import ideal_levels, nearest_symbols
+from sdla_xr.dsp.slicer import ideal_levels, ideal_power
 from sdla_xr.receiver.ffe_dfe.lms import LMS_BLOCK, UNKNOWN_SYMBOL, LmsProblem
 from sdla_xr.receiver.ffe_dfe.lms_kernel import run_lms
 from sdla_xr.receiver.mmse import MmseSolution
@@ -11,7 +11,6 @@ from sdla_xr.receiver.settings import DfeSettings, FfeSettings, ReceiverSettings
 from sdla_xr.receiver.training import TrainingSequence
 
 # The LMS step of the slicer's level and offset: they follow changes over about 1,000 symbols.
-# The level is held while the FFE adapts.
 SLICER_STEP = 1e-3
 # The level may fall to this fraction of its start. Errors are divided by it, so it must stay
 # positive where the signal stops.
@@ -22,6 +21,8 @@ POWER_SYMBOLS = 1024
 # has enough of them for its mean to have under a fifth of their noise.
 MIN_CORRECT_SHARE = 0.9
 MIN_SYMBOLS_PER_LEVEL = 32
+# A symbol number that no record reaches.
+NEVER = 2**62
 
 
 def redecide_training(
@@ -58,35 +59,37 @@ def set_up_lms(
     """Return the LMS problem that starts from the MMSE `solution`, or from the user's taps."""
     ffe, dfe = settings.ffe_or_bypass, settings.dfe_or_bypass
     amplitudes = ideal_levels(settings.levels)
-    sent = np.full(min(training.stop, centres.size), UNKNOWN_SYMBOL, np.int8)
-    sent[training.first :] = nearest_symbols(training.amplitudes, amplitudes)[
-        : sent.size - training.first
-    ]
+    sent = training.symbols(settings.levels)[: centres.size]
     inputs = interpolate(x, centres[training.first :][:POWER_SYMBOLS]) - mean
     problem = LmsProblem(
         x,
         mean,
         centres,
-        ffe_delays=ffe.delays * ui,
+        ffe_delays=ffe.delays_from(solution.main) * ui,
         amplitudes=amplitudes,
         start=_parameters(solution),
         steps=_step_sizes(ffe, dfe, float(np.mean(inputs**2))),
         bounds=_bounds(ffe, dfe, solution.level),
         # Blind decisions are no better than the slicer's own, so only a pattern trains LMS.
         training=sent if settings.pattern is not None else sent[:0],
-        freeze=centres.size if settings.freeze is None else settings.freeze,
+        freeze=NEVER if settings.freeze is None else settings.freeze,
+        target=solution.level,
+        idle=training.idle,
     )
     if settings.levels > 2:
         block = slice(training.first, min(training.first + training.block_size, sent.size))
-        trial = problem._replace(centres=centres[block], training=sent[block], freeze=0)
+        trial = problem._replace(
+            centres=centres[block], training=sent[block], freeze=0, idle=training.idle[block]
+        )
         amplitudes, solution = _measure_levels(trial, solution)
     if ffe.taps and ffe.adapts:
         solution = solution._replace(ffe=np.array(ffe.taps), offset=0.0)
     if dfe.volts and dfe.adapts:
         solution = solution._replace(dfe=np.array(dfe.volts))
-    return problem._replace(
-        amplitudes=amplitudes, start=_parameters(solution), bounds=_bounds(ffe, dfe, solution.level)
-    )
+    # The MMSE output lies below its target by the error's share of the power.
+    target = solution.level * (1 + min(solution.mse / ideal_power(settings.levels), 1))
+    start, bounds = _parameters(solution), _bounds(ffe, dfe, solution.level)
+    return problem._replace(amplitudes=amplitudes, start=start, bounds=bounds, target=target)
 
 
 def _parameters(solution: MmseSolution) -> np.ndarray:
@@ -111,9 +114,7 @@ def _step_sizes(ffe: FfeSettings, dfe: DfeSettings, input_power: float) -> np.nd
     """Return the LMS step size of each parameter."""
     ffe_step = stable_step(ffe) / input_power if ffe.adapts else 0.0
     dfe_step = stable_step(dfe) if dfe.adapts else 0.0
-    # Hold the slicer's level while the FFE adapts; otherwise LMS converges to zero.
-    level_step = 0.0 if ffe.adapts else SLICER_STEP
-    return np.repeat([ffe_step, dfe_step, level_step, SLICER_STEP], [ffe.count, dfe.count, 1, 1])
+    return np.repeat([ffe_step, dfe_step, SLICER_STEP], [ffe.count, dfe.count, 2])
 
 
 def _measure_levels(trial: LmsProblem, solution: MmseSolution) -> tuple[np.ndarray, MmseSolution]:
@@ -123,9 +124,9 @@ def _measure_levels(trial: LmsProblem, solution: MmseSolution) -> tuple[np.ndarr
     """
     result = run_lms(trial)
     correct = result.symbols == trial.training
-    sent = trial.training[correct]
+    sent, share = trial.training[correct], correct[trial.training != UNKNOWN_SYMBOL].mean()
     counts = np.bincount(sent, minlength=trial.amplitudes.size)
-    if not (correct.mean() > MIN_CORRECT_SHARE and counts.min() >= MIN_SYMBOLS_PER_LEVEL):
+    if not (share > MIN_CORRECT_SHARE and counts.min() >= MIN_SYMBOLS_PER_LEVEL):
         return trial.amplitudes, solution
     means = trial.amplitudes + np.bincount(sent, result.error[correct], counts.size) / counts
     middle, scale = (means[0] + means[-1]) / 2, (means[-1] - means[0]) / 2

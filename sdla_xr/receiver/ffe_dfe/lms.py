@@ -14,10 +14,14 @@ as they do in hardware.
 LMS moves each parameter down the gradient of e**2 / 2, by its own step size mu. The parameters
 change after each block of symbols, by the sum over that block, and are then clipped to bounds::
 
-    c[i]   -= mu sum_k e[k] u[i, k]
+    c[i]   -= mu sum_k (e[k] + (level - target) r[k]) u[i, k]
     b[j]   += mu sum_k e[k] a[k - j]
     level  += mu sum_k e[k] r[k]
     offset += mu sum_k e[k]
+
+The FFE aims at a fixed `target` level, or else it would converge to zero. In noise it stays a
+little below that, and the slicer's own level follows it there. Idle symbols have a given amplitude,
+and count in no sum.
 
 The package runs `lms_kernel.run_lms`, which a test holds equal to `run_lms_reference` here.
 """
@@ -51,6 +55,9 @@ class LmsProblem(NamedTuple):
     bounds: np.ndarray  # the lowest and the highest value of each parameter
     training: np.ndarray  # the symbols sent, from the first on; it may be short or empty
     freeze: int  # the taps hold still from this symbol on; the level and offset do not
+    target: float
+    past: np.ndarray = np.empty(0)  # the amplitudes before the first symbol, the latest last
+    idle: np.ndarray = np.empty(0)  # if any symbol is idle: each one's amplitude, or NaN for data
 
 
 class LmsResult(NamedTuple):
@@ -61,14 +68,24 @@ class LmsResult(NamedTuple):
     error: np.ndarray  # (y - offset) / level - a
     feedback: np.ndarray  # what the DFE took off
     history: np.ndarray  # [block, parameter]
+    final: np.ndarray  # the parameters after the last block
+    past: np.ndarray  # the last amplitudes, one for each DFE tap
 
 
 def empty_result(problem: LmsProblem) -> LmsResult:
-    """Return a result of the right size, to be filled."""
+    """Return a result of the right size to be filled, whose state is that at the start."""
     count = problem.centres.size
     history = np.empty((-(-count // LMS_BLOCK), problem.start.size))
     samples, error, feedback = (np.empty(count) for _ in range(3))
-    return LmsResult(samples, np.empty(count, np.int8), error, feedback, history)
+    past = np.zeros(problem.start.size - problem.ffe_delays.size - 2)
+    past[past.size - problem.past.size :] = problem.past
+    symbols, final = np.empty(count, np.int8), problem.start.astype(float)
+    return LmsResult(samples, symbols, error, feedback, history, final, past)
+
+
+def data_symbols(idle: np.ndarray) -> np.ndarray | slice:
+    """Return the index of the symbols that are data, given `LmsProblem.idle`."""
+    return np.isnan(idle) if idle.size else slice(None)
 
 
 def split_parameters(
@@ -84,7 +101,7 @@ def run_lms_reference(problem: LmsProblem) -> LmsResult:
     result, amplitudes, training = empty_result(problem), problem.amplitudes, problem.training
     parameters = problem.start.copy()
     ffe_count = problem.ffe_delays.size
-    past = np.zeros(parameters.size - ffe_count - 2)  # a[k - 1], a[k - 2], ...
+    past = result.past[::-1]  # a[k - 1], a[k - 2], ...
     for block, first in enumerate(range(0, problem.centres.size, LMS_BLOCK)):
         result.history[block] = parameters
         ffe, dfe, level, offset = split_parameters(parameters, ffe_count)
@@ -94,16 +111,20 @@ def run_lms_reference(problem: LmsProblem) -> LmsResult:
             y = ffe @ u - dfe @ past
             symbol = nearest_symbols(np.array([y]), offset + level * amplitudes)[0]
             result.samples[k], result.symbols[k], result.feedback[k] = y, symbol, dfe @ past
+            if problem.idle.size and not np.isnan(problem.idle[k]):
+                result.error[k], past = 0, np.append(problem.idle[k], past)[:-1]
+                continue
             result.error[k] = (y - offset) / level - amplitudes[symbol]
 
             is_known = k < training.size and training[k] != UNKNOWN_SYMBOL
             reference = amplitudes[training[k] if is_known else symbol]
             e = y - (offset + level * reference)
-            descent += e * np.concatenate([-u, past, [reference, 1]])
+            descent[:ffe_count] -= (e + (level - problem.target) * reference) * u
+            descent[ffe_count:] += e * np.append(past, [reference, 1])
             past = np.append(amplitudes[symbol], past)[:-1]
         adapts = problem.steps != 0
         if first + LMS_BLOCK > problem.freeze:
             adapts[:-2] = False
         stepped = np.clip(parameters + problem.steps * descent, *problem.bounds.T)
         parameters = np.where(adapts, stepped, parameters)
-    return result
+    return result._replace(final=parameters, past=past[::-1])

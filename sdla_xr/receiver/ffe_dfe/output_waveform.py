@@ -1,10 +1,16 @@
-"""The waveform at the slicer: the FFE's output at every sample, less the DFE's feedback."""
+"""The waveform at the slicer: the FFE's output at every sample, less the DFE's feedback.
+
+Positions are in samples from the first of `x`.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from sdla_xr.core.jit import as_kernel_array, as_kernel_record, kernel, run_in_threads
+from sdla_xr.core.jit import as_kernel_array, as_kernel_record, kernel
+from sdla_xr.core.parallel import run_in_threads
 from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH, sinc_weights
-from sdla_xr.receiver.ffe_dfe.lms import LMS_BLOCK, LmsProblem, LmsResult, split_parameters
 
 _u = np.uint64  # an unsigned index needs no test for wrapping, so its loop vectorizes
 # A tap that falls on a sample has sinc weights that are zero but for rounding; they are skipped.
@@ -19,109 +25,154 @@ VECTOR_SAMPLES = 16
 MIN_UI_TO_OVERRUN = 12
 # In samples. A UI that is measured as just over a multiple must not cost another vector.
 UI_SLACK = 0.1
+# The FFE is summed for a multiple of the first many samples at a time, and at most the second.
+PIECE_STEP, MAX_PIECE = 32, 1024
+# Not tunable: `_varying_fir` writes out this many weights by name.
+GROUP = 4
 
 
-def slicer_waveform(
-    problem: LmsProblem, result: LmsResult, ui: float, kept: slice, dtype: np.dtype
-) -> np.ndarray:
-    """Return the samples `kept` of the waveform at the slicer, by the taps in use at each time."""
-    ffe_taps, dfe_taps, _, _ = split_parameters(result.history, problem.ffe_delays.size)
-    out = np.empty(kept.stop - kept.start, dtype)
-    linear = problem.x[kept]
-    if ffe_taps.shape[1] > 1 or np.any(ffe_taps != 1):
-        linear = np.empty_like(out) if dfe_taps.size else out
-        _apply_ffe(problem, np.ascontiguousarray(ffe_taps), ui, kept.start, linear)
-    if dfe_taps.size:
-        linear, centres = as_kernel_record(linear), as_kernel_array(problem.centres)
+class VaryingFfe(NamedTuple):
+    """An FFE whose `taps[block]` take over at `starts[block]`; the first also hold before that.
 
-        def subtract(a: int, b: int) -> None:
-            _subtract_feedback(linear[a:], kept.start + a, centres, result.feedback, ui, out[a:b])
+    Its output is `output_mean` plus the taps times the delayed record less its `mean`.
+    """
 
-        run_in_threads(subtract, out.size)
-    elif linear is not out:
-        run_in_threads(lambda a, b: np.copyto(out[a:b], linear[a:b]), out.size)
-    return out
+    delays: np.ndarray
+    taps: np.ndarray
+    starts: np.ndarray
+    mean: float
+    output_mean: float
 
 
-def _apply_ffe(
-    problem: LmsProblem, taps: np.ndarray, ui: float, first: int, out: np.ndarray
+class Feedback(NamedTuple):
+    """The `volts` that the DFE takes off at the sampling positions `centres`; none beyond them."""
+
+    centres: np.ndarray
+    volts: np.ndarray
+    ui: float
+
+
+def write_slicer_waveform(
+    x: np.ndarray, ffe: VaryingFfe, feedback: Feedback | None, first: int, out: np.ndarray
 ) -> None:
-    """Fill `out` with the FFE's output from sample `first` on, given `taps[block, tap]`."""
-    # A block's taps take over half a UI before its first symbol.
-    takeovers = np.clip(problem.centres[::LMS_BLOCK] - first - ui / 2, 0, out.size)
-    starts = np.append(takeovers, out.size).astype(np.int64)
+    """Fill `out`, of the type of `x`, with the waveform at the slicer from sample `first` on."""
+    linear = x[first : first + out.size]
+    if ffe.delays.size > 1 or np.any(ffe.taps != 1):
+        linear = np.empty_like(out) if feedback else out
+        apply_ffe(x, ffe, first, linear)
+    if not feedback:
+        if linear is not out:
+            out[:] = linear
+        return
+    ui, linear = feedback.ui, as_kernel_record(linear)
+    # Before the first symbol and after the last, the feedback steps as if from and to zero.
+    ends = feedback.centres[[0, -1]] + [-ui, ui]
+    centres = as_kernel_array(np.concatenate([ends[:1], feedback.centres, ends[1:]]) - first)
+    volts = as_kernel_array(np.pad(feedback.volts, 1))
+    width = min(ui, max(STEP_UI * ui, MIN_STEP_SAMPLES))
+    overrun = VECTOR_SAMPLES * math.ceil((ui - UI_SLACK) / VECTOR_SAMPLES)
+    ramp = (np.arange(overrun) / width).astype(np.float32)  # enough for the step's shape
+
+    def subtract(start: int, stop: int) -> None:
+        k = int(np.clip(np.searchsorted(centres, start), 1, centres.size - 1))
+        arguments = centres, volts, k, width, ramp, ui >= MIN_UI_TO_OVERRUN
+        _subtract_feedback(linear, *arguments, start, stop, out)
+
+    run_in_threads(subtract, out.size, cost=0.5)
+
+
+def apply_ffe(x: np.ndarray, ffe: VaryingFfe, first: int, out: np.ndarray) -> None:
+    """Fill `out` with the FFE's output from sample `first` on. The ends of `x` are held."""
+    starts = np.append(np.clip(ffe.starts - first, 0, out.size), out.size).astype(np.int64)
     starts[0] = 0
-    reach = int(np.abs(problem.ffe_delays).max()) + SINC_HALF_WIDTH + 1
-    weights = np.array([sinc_weights(-delay, reach) for delay in problem.ffe_delays])
+    reach = int(np.abs(ffe.delays).max()) + SINC_HALF_WIDTH + 1
+    weights = np.array([sinc_weights(-delay, reach) for delay in ffe.delays])
     used = np.flatnonzero(np.abs(weights).max(axis=0) > NEGLIGIBLE_WEIGHT)
-    weights, shifts = np.ascontiguousarray(weights[:, used]), used - reach + first
-    x, mean = problem.x, problem.mean
-    if shifts[0] < 0 or shifts[-1] + out.size > x.size:
-        x, shifts = np.pad(x, reach, mode="edge"), shifts + reach
-    x, output_mean = as_kernel_record(x), mean * taps[0].sum()
+    spare = -used.size % GROUP
+    weights = np.pad(weights[:, used], ((0, 0), (0, spare)))
+    shifts = np.pad(used - reach + first, (0, spare), mode="edge")
+    piece = min(PIECE_STEP * math.ceil(np.median(np.diff(starts)) / PIECE_STEP + 1e-9), MAX_PIECE)
+    if shifts[0] < 0 or shifts[-1] + out.size + piece > x.size:
+        x, shifts = np.pad(x, (reach, reach + piece), mode="edge"), shifts + reach
+    x, means = as_kernel_record(x), np.array([ffe.mean, ffe.output_mean], x.dtype)
+    taps, weights = as_kernel_array(ffe.taps), as_kernel_array(weights)
 
     def filter_blocks(a: int, b: int) -> None:
-        _varying_fir(x, mean, output_mean, starts[a:], taps[a:b], weights, shifts, out)
+        fir, sums = np.empty(shifts.size, x.dtype), np.empty(piece, x.dtype)
+        _varying_fir(x, means, starts[a:], taps[a:b], weights, shifts, fir, sums, out)
 
-    # The loop vectorizes, so about four of its products cost as much as one sample elsewhere.
-    run_in_threads(filter_blocks, len(taps), cost=out.size / len(taps) * used.size / 4)
+    # The loop vectorizes, so about 16 of its products cost as much as one sample elsewhere.
+    run_in_threads(filter_blocks, len(taps), cost=out.size / len(taps) * used.size / 16)
 
 
 @kernel(fastmath=True)
 def _varying_fir(
     x: np.ndarray,
-    mean: float,
-    output_mean: float,
+    means: np.ndarray,
     starts: np.ndarray,
     taps: np.ndarray,
     weights: np.ndarray,
     shifts: np.ndarray,
+    fir: np.ndarray,
+    sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Set out[i] = output_mean + sum_j (taps[block] @ weights)[j] * (x[i + shifts[j]] - mean)."""
+    """Set out[i] = means[1] + sum_j (taps[block] @ weights)[j] * (x[i + shifts[j]] - means[0])."""
+    m = means[0]
     for block in range(taps.shape[0]):
-        part = out[starts[block] : starts[block + 1]]
-        for i in range(part.size):
-            part[i] = 0.0
-        for j in range(shifts.size):
+        for j in range(fir.size):
             weight = 0.0
             for tap in range(taps.shape[1]):
                 weight += taps[block, tap] * weights[tap, j]
-            source = x[starts[block] + shifts[j] :]
-            for i in range(part.size):
-                part[i] += weight * (source[i] - mean)
-        # Added last, so that float32 rounds at the size of the offset only once.
-        for i in range(part.size):
-            part[i] += output_mean
+            fir[j] = weight
+        stop = starts[block + 1]
+        for first in range(starts[block], stop, sums.size):
+            for j in range(0, fir.size, GROUP):
+                w0, w1, w2, w3 = fir[_u(j)], fir[_u(j + 1)], fir[_u(j + 2)], fir[_u(j + 3)]
+                i0, i1 = first + shifts[_u(j)], first + shifts[_u(j + 1)]
+                i2, i3 = first + shifts[_u(j + 2)], first + shifts[_u(j + 3)]
+                for i in range(sums.size):
+                    total = w0 * (x[_u(i0 + i)] - m) + w1 * (x[_u(i1 + i)] - m)
+                    total += w2 * (x[_u(i2 + i)] - m) + w3 * (x[_u(i3 + i)] - m)
+                    sums[i] = total + sums[i] if j else total
+            # The mean comes last, so that float32 rounds at the size of the offset only once.
+            for i in range(sums.size if first + sums.size < stop else stop - first):
+                out[_u(first + i)] = sums[i] + means[1]
 
 
 @kernel(fastmath=True)
 def _subtract_feedback(
-    x: np.ndarray, first: int, centres: np.ndarray, feedback: np.ndarray, ui: float, out: np.ndarray
+    x: np.ndarray,
+    centres: np.ndarray,
+    volts: np.ndarray,
+    k: int,
+    width: float,
+    ramp: np.ndarray,
+    overruns: bool,
+    i: int,
+    end: int,
+    out: np.ndarray,
 ) -> None:
-    """Set out = x - feedback. Both begin at position `first`.
+    """Set out = x - feedback from sample `i` up to `end`. Symbol `k` is the first after `i`.
 
     The feedback moves from one symbol's value to the next midway between their sampling instants,
-    along the smooth step 3 s**2 - 2 s**3, where s runs from 0 to 1.
+    along the smooth step 3 s**2 - 2 s**3, where s runs from 0 to 1. If it `overruns`, each pass
+    takes a whole `ramp` of samples, and the next symbol overwrites those that are its own.
     """
-    width = min(ui, max(STEP_UI * ui, MIN_STEP_SAMPLES))
-    # The next symbol overwrites the samples by which this overruns a UI.
-    length = VECTOR_SAMPLES * int(np.ceil((ui - UI_SLACK) / VECTOR_SAMPLES))
-    ramp = (np.arange(length) / width).astype(np.float32)
-    zero, one, three = np.float32(0), np.float32(1), np.float32(3)  # enough for the step's shape
-    k, i = np.searchsorted(centres, float(first)), 0
-    while i < out.size:
-        old, previous = (feedback[k - 1], centres[k - 1]) if k else (0.0, centres[0] - ui)
-        new, centre = (feedback[k], centres[k]) if k < centres.size else (0.0, previous + ui)
-        stop = min(int(centre) + 1 - first, out.size) if k < centres.size else out.size
-        step_start, change = (previous + centre - width) / 2 - first, np.float32(new - old)
+    zero, one, three = np.float32(0), np.float32(1), np.float32(3)
+    while i < end:
+        old, centre = volts[_u(k - 1)], centres[_u(k)]
+        stop = int(centre) + 1 if centre < end and k + 1 < centres.size else end
+        step_start = (centres[_u(k - 1)] + centre - width) / 2
+        change = np.float32(volts[_u(k)] - old)
         while i < stop:
-            size = min(length if ui >= MIN_UI_TO_OVERRUN else min(stop - i, length), out.size - i)
+            size = (end if overruns else stop) - i
+            size = size if size < ramp.size else ramp.size
             progress = np.float32((i - step_start) / width)
             for j in range(size):
                 s = progress + ramp[j]
                 s = s if s > zero else zero
                 s = s if s < one else one
                 out[_u(i + j)] = x[_u(i + j)] - old - change * s * s * (three - s - s)
-            i = min(i + size, stop)
+            i = i + size if i + size < stop else stop
         k += 1
