@@ -84,7 +84,12 @@ def _read_static(name: str) -> str:
 @cache
 def page_script(*, served: bool = False) -> str:
     """Return the JavaScript that defines `startSaved`, and if `served` also `startServed`."""
-    kinds = {"plain": (False, False), "log_y": (False, True), "log_xy": (True, True)}
+    kinds = {
+        "plain": (False, False),
+        "log_x": (True, False),
+        "log_y": (False, True),
+        "log_xy": (True, True),
+    }
     figures = {name: _empty_figure(*logs) for name, logs in kinds.items()}
     constants = {
         "FIGURES": figures | {"categorical": figures["plain"]},

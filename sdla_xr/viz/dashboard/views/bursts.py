@@ -7,7 +7,7 @@ import xarray as xr
 
 from sdla_xr.viz.charts.bursts import burst_boxes, setup_hold_chart
 from sdla_xr.viz.charts.chart import TIME, Chart, Span, extent
-from sdla_xr.viz.charts.style import GUIDE, palette_colour
+from sdla_xr.viz.charts.style import GUIDE
 from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.charts.waveforms import WaveformTraces
 from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
@@ -22,7 +22,7 @@ _FIGURES = (
 )
 # For legibility: the first view has this many bursts, and this fraction of them as a margin.
 _FIRST_BURSTS, _MARGIN = 4, 0.06
-_DATA_COLOUR = palette_colour(9)  # grey, since the boxes have the first colours
+_DATA_COLOUR = "#1b2430"  # the boxes have the palette's first colours
 
 
 def bursts_view(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
@@ -39,7 +39,7 @@ def bursts_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
         table.notes.append("To see where the bursts lie, set bursts = true in [measure].")
     return [
         CardRow(_record_cards(results, request, figures, sweep_point), height=170),
-        CardRow(charts, height=200, columns=2, widths=(2, 3)),
+        CardRow(charts, height=200, widths=(2, 3)[: len(charts)]),
         CardRow([table]),
     ]
 

@@ -72,7 +72,7 @@ def compare_view(
     *charts, tables = subjects[request.select("compare", offered)][0](before, after, request)
     if tables.height:
         return [*charts, tables]
-    return [*charts, CardRow([*tables.cards, links])]
+    return [*charts, CardRow([*tables.cards, links], widths=(4, 3) if tables.cards else ())]
 
 
 def _matching_point(request: ViewRequest, old: Sweep, new: Sweep, at: Indexers) -> Indexers:

@@ -69,7 +69,8 @@ def transmitter_view(results: DashboardResults, request: ViewRequest) -> list[Ca
 
     results.measure(results.measured_points)
     points = [point for point in results.measured_points if has_values(point)]
-    point = request.select("test point", points or results.measured_points)
+    points = points or results.measured_points
+    point = request.select("test point", points, default=points[-1])
     at = request.select_sweep_point(results.sweep)
     fit, edges, tdecq = TRANSMITTER_FIGURES.values()
     return [

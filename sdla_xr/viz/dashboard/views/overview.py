@@ -64,7 +64,7 @@ def single_test_point_view(results: DashboardResults, request: ViewRequest) -> l
         eye = eye_card(results, point, sweep_point)
         measured_mode = mode_note(results, results.measurements(point)["mode"].item())
         eye = replace(eye, note=join_notes(measured_mode, eye.note))
-        top = CardRow([eye, *waves], height=220, columns=2, widths=(2, 3))
+        top = CardRow([eye, *waves], height=220, widths=(2, 3) if waves else ())
         tables.append(summary_table(results, [point], sweep_point))
     return [top, CardRow(charts, height=170), CardRow([join_tables(tables)] if tables else [])]
 

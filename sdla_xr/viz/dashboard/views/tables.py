@@ -66,6 +66,7 @@ _COUNTS = (
     *("mask_hits", "bit_errors", "slips", "code_errors", "code_slips", "code_parity_errors"),
     *("burst_count", "read_bursts", "write_bursts", "self_clocked_bursts", "code_words"),
 )
+_FEMTOSECOND = 1e-15
 _RATES = ("symbol_rate", "clock_frequency")
 RECEIVER_FIGURES = {
     "symbol_rate": ("Symbol rate", "Bd"),
@@ -86,7 +87,7 @@ def figure_title(name: str) -> str:
     return _TITLES.get(name, name.replace("_", " ").capitalize())
 
 
-def format_value(row: FigureRow) -> str:
+def format_value(row: FigureRow, digits: int | None = None) -> str:
     """Return a figure's value with its unit."""
     value, unit, name = row["value"], row["unit"], row["name"]
     if value is None:
@@ -97,7 +98,9 @@ def format_value(row: FigureRow) -> str:
         return f"{100 * value:.0f} %"
     if unit in ("dB", "ppm"):
         return f"{value:.2f} dB" if unit == "dB" else f"{value:,.0f} ppm"
-    return si(value, unit, digits=6 if name in _RATES else 3) if unit else f"{value:.3g}"
+    if unit == "s" and 0 < abs(value) < _FEMTOSECOND:  # there is no smaller prefix
+        return f"{value / _FEMTOSECOND:.2f} fs"
+    return si(value, unit, digits or (6 if name in _RATES else 3)) if unit else f"{value:.3g}"
 
 
 def format_limit(row: FigureRow) -> str:
@@ -274,7 +277,7 @@ def _change_cell(before: FigureRow | None, after: FigureRow | None) -> TableCell
     change = after["value"] - before["value"]
     if abs(change) <= _ROUNDING * abs(before["value"]):
         return TableCell("0")
-    return TableCell("+" * (change > 0) + format_value(after | {"value": change}))
+    return TableCell("+" * (change > 0) + format_value(after | {"value": change}, digits=3))
 
 
 def statistical_table(eye: xr.Dataset) -> TableCard:
