@@ -10,8 +10,14 @@ from sdla_xr.link.config.keep_table import KeepTable, PerEdgeArray
 from sdla_xr.link.receiver import default_mode
 from sdla_xr.link.strobe import STROBE
 
-# Of the measurements: each array, and the dimension along which it and its labels lie.
-_MEASURED_DIMS = {"tie": "edge", "tie_spectrum": "spectrum_bin", "words": "word"}
+# Of the measurements: each long dimension, and the name that keeps the arrays along it.
+# The setup and hold times of each edge go with the TIE.
+_MEASURED_DIMS = {
+    "edge": "tie",
+    "strobe_edge": "tie",
+    "spectrum_bin": "tie_spectrum",
+    "word": "words",
+}
 
 
 def needed_modes(tables: LinkTables, modes: list[str]) -> list[str]:
@@ -53,6 +59,6 @@ def select_kept(keep: KeepTable, groups: dict[str, xr.Dataset]) -> dict[str, xr.
     if "receiver" in groups:
         groups["receiver"] = groups["receiver"].drop_vars(dropped, errors="ignore")
     if "measurements" in groups:
-        dims = [dim for name, dim in _MEASURED_DIMS.items() if name in dropped]
+        dims = [dim for dim, name in _MEASURED_DIMS.items() if name in dropped]
         groups["measurements"] = groups["measurements"].drop_dims(dims, errors="ignore")
     return {name: group for name, group in groups.items() if group.data_vars}

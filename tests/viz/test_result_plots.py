@@ -67,6 +67,7 @@ def test_a_big_sweep_draws_only_what_is_shown(monkeypatch):
     assert drawn == []
     hv.render(layout)
     assert len(drawn) <= 2
+    assert some._repr_mimebundle_()
     (curve,) = elements(some.select(test_point="rx.in", line_impedance=62, mode="diff"), hv.Curve)
     v = result["waveforms"]["v"].sel(test_point="rx.in", mode="diff", line_impedance=62)
     np.testing.assert_allclose(curve["v"] / 1e3, v.sel(time=curve["time"] / 1e9, method="nearest"))
@@ -133,7 +134,11 @@ def test_a_selection_that_does_not_exist_is_refused(demo):
         plot.eye()
 
 
-def test_a_saved_layout_shows_no_part_of_another_frame(browser, demo, tmp_path):
+@pytest.mark.parametrize("eager_frames", [32, 0])
+def test_a_saved_layout_shows_no_part_of_another_frame(
+    browser, demo, tmp_path, monkeypatch, eager_frames
+):
+    monkeypatch.setattr(link_result, "MAX_EAGER_FRAMES", eager_frames)
     layout = demo.sdla.plot().select(test_point=["captured", "equalized"], mode=["diff", "a"])
     hv.save(layout, tmp_path / "layout.html", resources="inline")
     page = browser.new_page()

@@ -81,6 +81,8 @@ def test_the_bursts_view_marks_each_burst_and_has_setup_and_hold():
     for trace, group in ((strobe, "strobe"), (data, "waveforms")):
         v = result[group]["v"].sel(test_point="dram").squeeze()
         np.testing.assert_allclose(trace.y / 1e3, v.sel(time=trace.x / 1e9, method="nearest"))
+    for trace in view["Setup and hold"].traces:
+        assert trace.y.min() == pytest.approx(1e12 * float(figures[trace.label]))
     assert cells(view[""], 1)["Setup"].status == "pass"
 
 

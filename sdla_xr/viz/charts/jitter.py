@@ -16,6 +16,8 @@ _DEFAULT_TARGET_BER = 1e-12
 # The bathtub first shows down to the target over this number. Its curve ends at this multiple of
 # the target, well out of view, since a logarithmic axis cannot draw zero.
 _BATHTUB_VIEW_DIVISOR, _BATHTUB_FLOOR = 100, 1e-8
+# In UI. A statistical eye need not lie midway between 0 and 1, so more is shown.
+_STATISTICAL_SPAN = (-0.25, 1.25)
 # For legibility: the points of a trace, for a chart of half the screen's width; and the spectrum's
 # first view, of 80 dB with this margin.
 _TRACE_POINTS = 2000
@@ -28,9 +30,10 @@ def bathtub_chart(jitter: xr.Dataset) -> Chart:
     phase = jitter["bathtub_phase" if "bathtub_phase" in model.dims else "phase"]
     has_target = "target_ber" in jitter.variables
     target = float(jitter["target_ber"].min()) if has_target else _DEFAULT_TARGET_BER
-    x = ChartAxis("bathtub_phase", "Sampling phase", "UI", span=(0, 1))
+    span = (0, 1) if "bathtub_phase" in model.dims else _STATISTICAL_SPAN
+    x = ChartAxis("bathtub_phase", "Sampling phase", "UI", span=span)
     y = ERROR_RATIO.with_span((target / _BATHTUB_VIEW_DIVISOR, 1))
-    target_line = ChartTrace(np.array([0.0, 1.0]), np.full(2, target), "", GUIDE, "guide")
+    target_line = ChartTrace(np.array(span, float), np.full(2, target), "", GUIDE, "guide")
     curves = make_traces(model.clip(min=target * _BATHTUB_FLOOR), phase, (x, y))
     chart = Chart("Bathtub", x, y, [target_line, *curves])
     if "bathtub_measured" in jitter:

@@ -3,7 +3,7 @@
 // These only set the look.
 const MAX_LEGEND_ENTRIES = 16;
 const MAX_LARGE_DOTS = 50;
-const MAX_LEVEL_LABELS = 8; // more words along an axis are slanted, or some would be left out
+const MAX_LEVEL_LABELS = 8; // more words along an axis stand upright, or some would be left out
 const DENSE_POINTS = 1500; // with more points in view, a trace is a solid band
 const HOVER_RANGE_PX = 40; // how near the mouse must be to a point
 const SAME_X_PX = 3; // points this close are read out together
@@ -93,7 +93,7 @@ class ChartCard {
       range.setv({ start, end, reset_start: axis.span[0], reset_end: axis.span[1] });
       model.setv({ axis_label: hasTitle ? title : null, visible: !card.smith });
       if (axis.categories.length) model.major_label_overrides = new Map(axis.categories.map((word, k) => [k + 1, word]));
-      if (axis.categories.length) model.major_label_orientation = axis.categories.length > MAX_LEVEL_LABELS ? Math.PI / 3 : "horizontal";
+      if (axis.categories.length) model.major_label_orientation = axis.categories.length > MAX_LEVEL_LABELS ? "vertical" : "horizontal";
       model.ticker.setv({ desired_num_ticks: axis.categories.length || (small ? 3 : 5), min_interval: axis.categories.length ? 1 : 0 });
     }
     this.settingRange = false;
