@@ -7,6 +7,8 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 from bokeh import models
+from bokeh.models.annotations.labels import Title
+from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 
 from sdla_xr.core.errors import SdlaError, suggest
 from sdla_xr.core.schema import Data
@@ -20,10 +22,10 @@ _MAX_OVERLAID = 8
 # To keep a plot quick to make, more frames than this are drawn only when a widget asks for them.
 MAX_EAGER_FRAMES = 32
 _FRAME_PROPERTIES = {
-    models.Title: ("text",),
+    Title: ("text",),
     models.Range1d: ("start", "end", "reset_start", "reset_end"),
     models.ColumnDataSource: ("data",),
-    models.GlyphRenderer: ("visible",),
+    GlyphRenderer: ("visible",),
     models.Line: ("line_color",),
     models.LogColorMapper: ("low", "high"),
 }

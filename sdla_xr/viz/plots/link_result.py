@@ -166,7 +166,9 @@ def _as_layout(plots: Sequence[HoloViewsPlot], columns: int) -> HoloViewsPlot:
 def _test_point_parts(results: DashboardResults) -> _LayoutParts:
     """Return the waveform, the eye and the figures, as far as the result has them."""
     points = results.all_points if results.v is not None else results.measured_points
-    modes = {"mode": np.array(results.modes)} if results.modes and results.v is not None else {}
+    modes: dict[Hashable, np.ndarray] = {}
+    if results.modes and results.v is not None:
+        modes["mode"] = np.array(results.modes)
 
     def locate(at: Indexers) -> tuple[str, Indexers]:
         return points[at["test_point"]], {dim: at[dim] for dim in results.sweep}
