@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from sdla_xr.core import spill
 from sdla_xr.core.parallel import run_in_threads
+from sdla_xr.core.row_reader import RowReader
 from sdla_xr.core.spill import SpillArray
 
 # A lazy record of more samples than this is not loaded whole: in float64 it is over 130 MB.
@@ -106,7 +107,7 @@ def as_row(values: Any) -> Row:
     for end in accumulate(values.chunks[0]):
         if end - starts[-1] >= PIECE_LENGTH and end < values.size:
             starts.append(end)
-    return LongRow(values.size, lambda first, stop: np.asarray(values[first:stop]), starts)
+    return LongRow(values.size, RowReader(values).read, starts)
 
 
 def pieces(row: Row) -> Iterator[tuple[int, np.ndarray]]:

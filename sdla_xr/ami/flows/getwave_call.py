@@ -1,6 +1,6 @@
 """Passing a record through AMI_GetWave, and recognizing two known faults of models."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def run_getwave(
     instants: Any = SpillArray(float) if isinstance(out, SpillArray) else [np.empty(0)]
     texts: list[str] = []
     outputs: list[dict[str, float]] = []
-    restarts = False
+    restarts, parse = False, lru_cache(1)(parse_numbers)  # a settled model repeats its string
     with progress_task(f"Running {config.library.name}", config.padded_size) as advance:
         for reply in instance.getwave(x, config.padded_size, partial(check_finite_input, axis)):
             _check_finite_output(config, instance, reply)
@@ -71,7 +71,7 @@ def run_getwave(
                 restarts |= restarted
             # Parsed here, while the model works on the next slot.
             texts += [text.strip() for text in reply.parameters_out]
-            outputs += map(parse_numbers, reply.parameters_out)
+            outputs += map(parse, reply.parameters_out)
             advance(reply.wave.size)
     instants = np.concatenate(instants) if isinstance(instants, list) else as_row(instants)
     return GetWaveResult(as_row(out), instants, restarts, texts, outputs)
