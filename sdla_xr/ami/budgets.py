@@ -199,8 +199,10 @@ def draw_jitter(
     streams = rng.spawn(len(terms))
     for first in range(0, count, long_rows.PIECE_LENGTH):
         n = np.arange(first, min(first + long_rows.PIECE_LENGTH, count))
-        drawn = (_draw_term(*pair, n, bit_time) for pair in zip(terms, streams, strict=True))
-        yield sum(drawn, np.zeros(n.size))
+        total = np.zeros(n.size)
+        for term, stream in zip(terms, streams, strict=True):
+            total += _draw_term(term, stream, n, bit_time)
+        yield total
 
 
 def _draw_term(

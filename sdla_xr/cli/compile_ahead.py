@@ -21,7 +21,7 @@ def describe_type(kind: Any) -> Any:
 
     if isinstance(kind, types.Array):
         return ["array", str(kind.dtype), kind.ndim, kind.layout, not kind.mutable]
-    if isinstance(kind, types.BaseTuple):
+    if hasattr(kind, "types"):
         maker = getattr(kind, "instance_class", tuple)
         return ["tuple", maker.__module__, maker.__name__, [*map(describe_type, kind.types)]]
     return str(kind)

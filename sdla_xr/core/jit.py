@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import update_wrapper
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +38,11 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
     A kernel calls another by its bare name. One that allocates no array compiles a third faster.
     """
-    return lambda function: cast(Function, Kernel(function, options))
+
+    def compile_(function: Function) -> Any:
+        return Kernel(function, options)
+
+    return compile_
 
 
 def as_kernel_array(x: ArrayLike) -> np.ndarray:

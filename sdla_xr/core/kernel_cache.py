@@ -31,7 +31,7 @@ _DIGEST_BYTES = 8
 _COMPILER_FILES = ("kernel_compiler.py", "kernel_cache.py")
 _COMPILER = [
     (numba.__version__, llvmlite.__version__, np.__version__, sys.version),
-    (repr(numba.config.OPT), numba.config.BOUNDSCHECK, numba.config.LOOP_VECTORIZE),
+    [vars(numba.config).get(name) for name in ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE")],
     *(file.read_bytes() for name in _COMPILER_FILES for file in Path(__file__).parent.glob(name)),
 ]
 
@@ -42,7 +42,7 @@ class KernelCache(NullCache):
     def __init__(self, kernel: Kernel) -> None:
         self.function = function = kernel.py_func
         try:
-            self._format = CompileResultCacheImpl(function)
+            self._format: Any = CompileResultCacheImpl(function)
         except RuntimeError:
             self._format = None
             return
@@ -165,5 +165,5 @@ def _describe_definition(value: Any) -> Any:
 
 def _describe_type(kind: Any) -> Any:
     """Describe an argument's type. numba's name for a named tuple leaves out the fields."""
-    parts = kind.types if isinstance(kind, numba.types.BaseTuple) else ()
+    parts = getattr(kind, "types", ())
     return str(kind), getattr(kind, "fields", None), [_describe_type(part) for part in parts]

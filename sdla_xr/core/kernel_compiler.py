@@ -13,7 +13,12 @@ from sdla_xr.core.compile_events import announce_compile
 from sdla_xr.core.jit import Kernel
 from sdla_xr.core.kernel_cache import KernelCache, closure_digest, global_names
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cfunc_wrapper": True,
+}
 # A kernel that uses one of these makes arrays, which saves trying to compile it without.
 _ALLOCATORS = {"empty", "zeros", "ones", "full", "empty_like", "zeros_like", "arange", "copy"}
 
@@ -48,7 +53,7 @@ class CompiledKernel:
 
     def _make_dispatcher(self, makes_arrays: bool) -> Any:
         dispatcher = _jit(self._kernel, _nrt=makes_arrays)
-        if not numba.config.DISABLE_JIT:
+        if hasattr(dispatcher, "overloads"):  # with NUMBA_DISABLE_JIT, it is the function itself
             dispatcher._cache = _Cache(self._kernel, makes_arrays)
         return dispatcher
 
@@ -73,11 +78,9 @@ class _Cache(KernelCache):
 
 
 def _holds_array(kind: Any) -> bool:
-    if isinstance(kind, numba.types.BaseTuple):
-        return any(map(_holds_array, kind.types))
     if isinstance(kind, numba.types.Optional):
         return _holds_array(kind.type)
-    return isinstance(kind, numba.types.Array)
+    return isinstance(kind, numba.types.Array) or any(map(_holds_array, getattr(kind, "types", ())))
 
 
 def _jit(kernel: Kernel, **options: Any) -> Any:

@@ -86,7 +86,11 @@ def test_a_streamed_record_equals_one_in_memory(flexible, streaming, case):
 @pytest.mark.parametrize("repeater", [None, "redriver", "retimer"])
 @pytest.mark.parametrize("kind", ["dual", "init"])
 def test_a_link_streams_its_capture(flexible, streaming, repeater, kind):
-    ami = {"type": repeater, "rx": flexible(gain=2), "tx": flexible(post=-0.1)}
+    ami = {
+        "type": repeater,
+        "rx": flexible("dual", {"Rx_Rj": 1e-12}, gain=2),
+        "tx": flexible(post=-0.1),
+    }
     link = sdla_xr.Link(
         embed=[*[{"name": "chip", "ami": ami}] * bool(repeater), lowpass([9e9])],
         receiver={"symbol_rate": RATE, "ami": flexible(kind, boost=0.5)},

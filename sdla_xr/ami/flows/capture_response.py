@@ -103,7 +103,7 @@ def _slice_open_eye(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the sampling instants, in samples, and the symbols; None if the eye is not open."""
     x = x[: _FITTED_SYMBOLS * samples_per_symbol]
-    boundaries = symbol_boundaries(x, samples_per_symbol)
+    boundaries = symbol_boundaries(x, samples_per_symbol)[:]
     centres = boundaries + samples_per_symbol / 2
     centres = centres[(centres >= 0) & (centres <= x.size - 1)]
     samples = sample_at(x, centres)

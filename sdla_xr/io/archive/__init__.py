@@ -80,7 +80,8 @@ def _write_groups(tree: xr.DataTree, file: Path) -> dict[tuple[str, str], xr.Var
     """Write all that is in memory, and return the other variables by group and name."""
     import netCDF4
 
-    lazy, writes, lock = {}, _HeldWrites(), netcdf_lock() or nullcontext()
+    lazy: dict[tuple[str, str], xr.Variable] = {}
+    writes, lock = _HeldWrites(), netcdf_lock() or nullcontext()
     with lock:
         root = netCDF4.Dataset(file, "w")
     try:

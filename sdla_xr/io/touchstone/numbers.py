@@ -95,7 +95,8 @@ def scan_numbers(
     file: Path, data: bytes, start: int, stop: int, line: int
 ) -> tuple[list[NumberStream], list[Comment], int]:
     """Return the numbers and comments of `data[start:stop]`, from `line` on, and the next line."""
-    parts, comments = [], []
+    parts: list[NumberStream] = []
+    comments: list[Comment] = []
     while start < stop:
         end = data.find(b"\n", start + BLOCK_BYTES, stop) + 1 or stop
         block = data[start:end]
