@@ -1,35 +1,36 @@
 """A result's warnings, and its automatic choices by the stage that made them."""
 
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from sdla_xr.core.diagnostics import Diagnostic
 
 _OTHER = "Other"
-# The stages in the order of the signal, each with its codes or their first parts. The longest
-# match counts. Records from release 0.1 have no codes, and go under `_OTHER`.
+# The stages in the order of the signal, each with the patterns of its codes. The longest that
+# matches counts. Records from release 0.1 have no codes, and go under `_OTHER`.
 _STAGES = {
     "Capture": (
-        *("file.", "scope.", "units.", "waveform.", "waveform_file.", "archive."),
-        *("link.source", "link.input_channels", "link.strobe"),
+        *("file.*", "scope.*", "units.*", "waveform.*", "waveform_file.*", "archive.*"),
+        *("link.source*", "link.input_channels*", "link.strobe*"),
     ),
-    "Blocks": ("touchstone.", "network.", "model.", "flt.", "link."),
+    "Blocks": ("touchstone.*", "network.*", "model.*", "flt.*", "link.*"),
     "Filters": (
-        *("link.bandwidth", "link.filter", "link.slow_tail", "link.extrapolation"),
-        *("link.sparameter_noise", "link.aggressor"),
+        *("link.bandwidth*", "link.filter*", "link.slow_tail*", "link.extrapolation*"),
+        *("link.sparameter_noise*", "link.aggressor*"),
     ),
-    "IBIS-AMI": ("ami.", "link.ami_", "link.repeater"),
-    "Clock recovery": ("cdr.", "measure.clock"),
-    "Receiver": ("receiver.", "link.receiver_point"),
-    "Bursts": ("bursts.", "setup_hold.", "measure.burst"),
-    "Eye and jitter": ("measure.", "jitter.", "clock_jitter.", "mask.", "eye.accumulate"),
-    "Line code": ("decode.",),
-    "Transmitter": ("transmitter.",),
-    "Statistical eye": ("eye.", "link.statistical_"),
-    "COM": ("com.", "link.com_"),
-    _OTHER: ("",),
+    "IBIS-AMI": ("ami.*", "link.ami_*", "link.repeater*"),
+    "Clock recovery": ("cdr.*", "measure.clock*"),
+    "Receiver": ("receiver.*", "link.receiver_point*"),
+    "Bursts": ("bursts.*", "setup_hold.*", "measure.burst*"),
+    "Eye and jitter": ("measure.*", "jitter.*", "clock_jitter.*", "mask.*", "eye.accumulate*"),
+    "Line code": ("decode.*",),
+    "Transmitter": ("transmitter.*",),
+    "Statistical eye": ("eye.*", "link.statistical_*"),
+    "COM": ("com.*", "link.com_*"),
+    _OTHER: ("*",),
 }
-_STAGE_BY_START = {start: stage for stage, starts in _STAGES.items() for start in starts}
+_STAGE_BY_PATTERN = {one: stage for stage, patterns in _STAGES.items() for one in patterns}
 
 
 class PanelGroup(NamedTuple):
@@ -41,7 +42,8 @@ class PanelGroup(NamedTuple):
 
 def stage_of(code: str) -> str:
     """Return the stage of a link that a choice with this code belongs to."""
-    return _STAGE_BY_START[max(filter(code.startswith, _STAGE_BY_START), key=len)]
+    matches = (pattern for pattern in _STAGE_BY_PATTERN if fnmatchcase(code, pattern))
+    return _STAGE_BY_PATTERN[max(matches, key=len)]
 
 
 def side_panel(warnings: Iterable[Diagnostic], choices: Iterable[Diagnostic]) -> list[PanelGroup]:

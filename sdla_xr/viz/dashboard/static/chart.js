@@ -222,7 +222,8 @@ class ChartCard {
     tip.replaceChildren(...lines);
     tip.hidden = !lines.length;
     const [left, top] = [event.clientX - area.left, event.clientY - area.top];
-    tip.style.left = `${left > area.width / 2 ? left - tip.offsetWidth - TIP_OFFSET_PX : left + TIP_OFFSET_PX}px`;
+    const beside = left > area.width / 2 ? left - tip.offsetWidth - TIP_OFFSET_PX : left + TIP_OFFSET_PX;
+    tip.style.left = `${Math.max(Math.min(beside, area.width - tip.offsetWidth), 0)}px`;
     tip.style.top = `${Math.max(Math.min(top + TIP_OFFSET_PX, area.height - tip.offsetHeight), 0)}px`;
   }
 }

@@ -66,6 +66,7 @@ function saveChartCsv(card) {
   const notes = [
     [card.title, card.note].filter(Boolean).join(": "),
     reduced.length > 0 && `${how} (${reduced.join(" / ")}). The result itself has them all.`,
+    ["error_ratio", "probability"].includes(card.y.name) && "A curve that ends flat at its lowest value is held there. It is truly lower.",
     isRecord && "Only the part of the record that the page holds.",
     image && `Cells are to about 1 %. Empty ones are left out.${image.reduced ? " Each is the highest of several cells of the result." : ""}`,
   ];
