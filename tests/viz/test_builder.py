@@ -139,7 +139,9 @@ def test_typing_what_each_field_shows_changes_nothing(name, monkeypatch):
     for field in [f for f in fields if f.get("text") and "do" not in f]:
         page.type(*field["keys"], field["text"])
     assert page.ask("look")["problems"] == []
-    assert stages.validated_tables(page.board.link) == before
+    after = stages.validated_tables(page.board.link)
+    assert after.model_copy(update={"limits": before.limits}) == before  # limits keep their text
+    assert (after.limits_by_point, after.com_limit) == (before.limits_by_point, before.com_limit)
 
 
 @pytest.mark.parametrize(
@@ -266,14 +268,14 @@ def test_the_plot_beside_the_ports_is_their_thru(demo_folder, monkeypatch):
     assert (found["ports"]["values"], found["notes"]) == ([1, 3, 2, 4], [])
     s = network["s"].values
     sdd21 = 20 * np.log10(abs(s[:, 1, 0] - s[:, 1, 2] - s[:, 3, 0] + s[:, 3, 2]) / 2)
-    thru = charts[0].traces[0]
+    thru = charts[0].traces[1]
     expected = np.interp(thru.x[5:200], network["frequency"] / 1e9, sdd21)
     np.testing.assert_allclose(thru.y[5:200], expected, atol=0.1)
     page.type("embed", 0, "ports", "1, 3, 4, 2")
     assert page.look_up("thru", keys=["embed", 0])["card"]["note"] == "inverts the signal"
     page.type("embed", 0, "ports", "1, 2, 3, 4")
     assert page.look_up("thru", keys=["embed", 0])["notes"]
-    assert charts[-1].traces[0].y[:10].max() < -20
+    assert charts[-1].traces[1].y[:10].max() < -20
 
 
 def test_a_newer_edit_supersedes_work_in_progress(small, monkeypatch):

@@ -41,7 +41,14 @@ def segments(label: str, options: dict[str, str], chosen: str, edit: dict[str, A
 
 def adder(label: str, keys: KeyPath, options: Sequence[str] = ()) -> FormItem:
     """Return a field that adds a key to a table whose keys the user names."""
-    return {"kind": "adder", "label": label, "keys": (*keys, "+"), "options": list(options)}
+    text = "Choose a name from the list, or type it." if options else "Type a name for it."
+    return {
+        "kind": "adder",
+        "label": label,
+        "keys": (*keys, "+"),
+        "options": [*options],
+        "help": text,
+    }
 
 
 def _unused_part_keys(keys: KeyPath) -> tuple[str, ...]:

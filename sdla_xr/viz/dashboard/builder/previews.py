@@ -1,5 +1,6 @@
 """What can be shown of a link with no waveform: each part's network, and a block's thru."""
 
+import os
 from contextlib import suppress
 from typing import Any
 
@@ -96,16 +97,21 @@ def thru_preview(tables: Tables, keys: KeyPath, cache: FileCache) -> dict[str, A
             element = designer.parts["this"].fit_to_lines(context, designer.lines)
             chart = _thru_chart(element, role, designer.lines)
     except SdlaError as error:
-        return answer | {"notes": [str(error).removeprefix("block 'this': ")]}
+        return answer | {"notes": [_note(error, cache)]}
     if ports and not part.table.ports:
         found = (c.values["ports"] for c in element.choices if c.code == "network.port_order")
         ports["values"] = next(found, ports["values"])
     # An aggressor has no thru, so what is said of a weak one does not hold for it.
-    notes = [] if role == "aggressor" else [*map(str, (*warnings, *element.warnings))]
+    notes = [] if role == "aggressor" else [_note(w, cache) for w in (*warnings, *element.warnings)]
     notes += ["This is the first point of its sweep."] if designer.sweep.dims else []
     serializer = ViewSerializer()
     card = serializer.encode_rows([CardRow([chart])])[0]["cards"][0]
     return answer | {"card": card, "arrays": serializer.arrays, "notes": [*dict.fromkeys(notes)]}
+
+
+def _note(message: object, cache: FileCache) -> str:
+    """Shorten a message for the form, which shows whose it is and where its file lies."""
+    return str(message).removeprefix("block 'this': ").removeprefix(f"{cache.folder}{os.sep}")
 
 
 def _port_fields(part: LinkPart, role: str) -> dict[str, Any] | None:

@@ -62,7 +62,7 @@ def _key_at_fault(state: DraftState, fault: SettingsFault) -> KeyPath:
 
     A key whose removal brings other faults is taken only if there is no better one.
     """
-    tables, second_best = state.tables, []
+    tables, second_best = state.tables, list[KeyPath]()
     before = set(table_faults(tables))
     # A fault of the whole link lies with a key that names a plane or a test point which is gone.
     references = [keys for keys, _, _ in walk_keys(tables) if keys[-1:] == ("at",)]
@@ -72,7 +72,7 @@ def _key_at_fault(state: DraftState, fault: SettingsFault) -> KeyPath:
         if is_inside and not isinstance(keys[-1], int) and find_key(tables, keys)[1] is not None:
             after = set(table_faults(with_value(tables, keys, None)))
             if after < before and fault not in after:
-                return keys
+                return next((inner for inner in second_best if _is_under(inner, keys)), keys)
             second_best += [] if fault in after else [keys]
     return second_best[0] if second_best else fault.keys
 
@@ -85,6 +85,8 @@ def run_problem(state: DraftState, error: SdlaError, ran_before: bool) -> LinkPr
         message = "Needed, as the capture has no time axis"
         return LinkProblem(("acquisition", "sample_interval"), message, "needed")
     keys, cause = _locate(state.tables, error)
+    if error.code == "argument.missing" and keys:
+        return LinkProblem(keys, str(cause), "needed")
     if error.code.startswith("scope.") and "acquisition" in state.tables:
         return LinkProblem(("acquisition", "resource"), str(cause), is_from_run=True)
     edited = [own for own in state.recent[:1] if (ran_before or keys) and _is_under(own, keys)]

@@ -28,7 +28,7 @@ function selector({ name, options, value }, choose) {
 }
 
 function emptyNote(canBuild) {
-  const steps = "Choose its waveform at the right. Press + on a path to add a block, and a ring to place a test point. What can be computed shows here at once.";
+  const steps = "The line under the diagram says what it needs next. Press + on a path to add a block, and a ring to place a test point.";
   const bare = "To build it, open the whole address that the dashboard printed, with its secret.";
   return h("div.empty", {}, h("h3", {}, "This link has nothing to show yet"), h("p", {}, canBuild ? steps : bare));
 }
