@@ -38,7 +38,6 @@ class Canvas:
         self.row_count = math.ceil(2 * span / row_height)
         self._differences = np.zeros((columns, self.row_count + 1), np.int64)
         self._shares = _ONE_TRACE // np.arange(1, self.row_count + 1)
-        self._used_rows = np.array([self.row_count, 0], np.uint64)
 
     def to_rows(self, volts: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Return `volts` in rows from the bottom."""
@@ -48,12 +47,12 @@ class Canvas:
 
     def draw(self, segments: Segments, width: int) -> None:
         """Add `segments` that are so many columns wide."""
-        _draw_segments(*segments, width, self._shares, self._differences, self._used_rows)
+        _draw_segments(*segments, width, self._shares, self._differences)
 
     def counts(self) -> tuple[np.ndarray, int]:
         """Return the traces in each [column, row] that is in use, and the first row's number."""
-        bottom, top = self._used_rows.tolist()
-        counts = self._differences[:, bottom : top + 1].cumsum(axis=1)
+        bottom, stop = np.flatnonzero(np.bitwise_or.reduce(self._differences))[[0, -1]].tolist()
+        counts = self._differences[:, bottom:stop].cumsum(axis=1)
         return counts / _ONE_TRACE, self.first_row + bottom
 
 
@@ -67,30 +66,31 @@ def _draw_segments(
     width: int,
     shares: np.ndarray,
     differences: np.ndarray,
-    used_rows: np.ndarray,
 ) -> None:
-    """Draw `Segments`, and widen the lowest and highest of the `used_rows` to hold them.
+    """Draw `Segments`.
 
     In each column a trace is shared among the rows that it passes, so steep edges stay joined.
     `differences` holds the change of count from row to row, so any slope takes two additions.
     """
-    top, lowest, highest = differences.shape[1] - 2.0, used_rows[0], used_rows[1]
+    top = differences.shape[1] - 2.0
     one, two, three = _unsigned(1), _unsigned(2), _unsigned(3)
     for first in range(0, width, _TILE_COLUMNS):
         last = first + _TILE_COLUMNS if first + _TILE_COLUMNS < width else width
         for k in range(starts.size):
             start, stride, weight, previous = starts[k], strides[k], weights[k], one
-            column = columns[k] - 1
+            column, whole = columns[k] - 1, -2.0
+            b = linear = square = cube = 0.0
             for j in range(first, last + 1):
                 position = start + j * stride
-                i, t = _unsigned(int(position)), position - int(position)
-                # The cubic through four points, a fraction t of the way from b to c.
-                a, b, c, d = y[i], y[i + one], y[i + two], y[i + three]
-                curvature = (2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)
-                value = b + t * (c - b + (t - 1) * curvature * (1 / 6))
+                if position >= whole + 1:  # the cubic through the next four points, from b to c
+                    i, whole = _unsigned(int(position)), float(int(position))
+                    a, b, c, d = y[i], float(y[i + one]), y[i + two], y[i + three]
+                    square, cube = (a - 2 * b + c) / 2, (d - 3 * (float(c) - b) - a) * (1 / 6)
+                    linear = c - b - square - cube
+                t = position - whole
+                value = b + t * (linear + t * (square + t * cube))
                 value = value if value < top else top
                 row = _unsigned(int(value if value > 0 else 0.0))
-                lowest, highest = row if row < lowest else lowest, row if row > highest else highest
                 if j > first:
                     low = row if row < previous else previous
                     high = row + previous - low
@@ -98,4 +98,3 @@ def _draw_segments(
                     differences[_unsigned(column + j), low] += share
                     differences[_unsigned(column + j), high + one] -= share
                 previous = row
-    used_rows[0], used_rows[1] = lowest, highest
