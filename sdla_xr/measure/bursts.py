@@ -18,14 +18,16 @@ from sdla_xr.cdr.recovery import recover_record_clock
 from sdla_xr.cdr.settings import RATE_TOLERANCE, ClockSettings, TimingSettings
 from sdla_xr.cdr.sweep import ClockSweep, scalar_rate, single_value
 from sdla_xr.core.diagnostics import Choice, record_choices
-from sdla_xr.core.jit import as_kernel_array
+from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.quantities import quantities
 from sdla_xr.core.schema import Data, as_waveform
 from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import LOCK_STATUS, PointResult, ResultLayout, ResultVariable, map_sweep
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.core.units import si
-from sdla_xr.measure.inputs import as_dataset, input_levels
+from sdla_xr.measure.burst_stream import BurstKernel, LongRecord, join_bursts
+from sdla_xr.measure.chunks import is_long
+from sdla_xr.measure.inputs import MeasurementSetup, as_dataset, input_levels
 from sdla_xr.measure.settings import MeasureSettings
 
 _COUNT_BY_BURST = ResultVariable(("burst",), np.int64, 0)
@@ -42,9 +44,6 @@ _LAYOUT = ResultLayout(
         **LOCK_STATUS,
     }
 )
-
-# What a measurement on bursts does with one record, and with its strobe and that one's time axis.
-BurstKernel = Callable[[BurstRecord, np.ndarray | None, TimeAxis | None], PointResult]
 
 
 @quantities(symbol_rate="Bd", termination="V", min_idle="s", gate="s")
@@ -142,7 +141,9 @@ def list_bursts(
     v: Data, symbol_rate: SymbolRateArgument, settings: MeasureSettings, *, strict: bool
 ) -> xr.Dataset:
     """Return what `bursts` does, from checked settings."""
-    result = map_records(_burst_figures, _LAYOUT, v, symbol_rate, settings, strict=strict)
+    result = map_records(
+        _burst_figures, _long_burst_figures, _LAYOUT, v, symbol_rate, settings, strict=strict
+    )
     choices = []
     if result["is_strobe"].any():
         choices.append(Choice("bursts.strobe", "bursts: of a strobe, as the waveform only toggles"))
@@ -168,6 +169,7 @@ def strobe_table(strobe: Any) -> Any:
 
 def map_records(
     kernel: BurstKernel,
+    long_kernel: Callable[[LongRecord], PointResult],
     layout: ResultLayout,
     v: Data,
     symbol_rate: SymbolRateArgument,
@@ -175,7 +177,7 @@ def map_records(
     *,
     strict: bool,
 ) -> xr.Dataset:
-    """Run `kernel` on each whole record of a sweep."""
+    """Run `kernel` on each whole record of a sweep, or `long_kernel` if they are too long."""
     data, clock = as_dataset(v), settings.clock or ClockSettings()
     wave, levels = as_waveform(data), settings.levels or input_levels(data) or 2
     timing = TimingSettings.model_construct(symbol_rate=settings.symbol_rate, clock=clock)
@@ -183,14 +185,25 @@ def map_records(
     axis, clock_axis = sweep.axis, sweep.external.axis if sweep.external else None
     clock, options = clock.model_copy(update={"source": None}), settings.bursts
 
-    def run(x: np.ndarray, rate: np.ndarray, strobe: np.ndarray | None = None) -> PointResult:
-        record = BurstRecord(as_kernel_array(x), axis, clock, options, rate.item() or None, levels)
+    in_blocks = is_long(wave.transpose(..., "time").data)
+
+    def run(x: Any, rate: np.ndarray, *strobe: Any) -> PointResult:
         try:
-            return {"locked": True} | kernel(record, strobe, clock_axis)
+            if in_blocks:
+                setup = MeasurementSetup(
+                    (), settings, clock, levels, axis, clock_axis, False, False
+                )
+                return {"locked": True} | long_kernel(LongRecord(setup, x, rate, *strobe))
+            record = BurstRecord(
+                as_kernel_record(x), axis, clock, options, rate.item() or None, levels
+            )
+            return {"locked": True} | kernel(record, strobe[0] if strobe else None, clock_axis)
         except NoLockError as error:
             return error.point_result()
 
-    result = map_sweep(run, sweep.inputs, layout, max_sizes=sweep.max_sizes, strict=strict)
+    result = map_sweep(
+        run, sweep.inputs, layout, max_sizes=sweep.max_sizes, strict=strict, in_blocks=in_blocks
+    )
     return record_choices(result, *sweep.rate_choices(result), after=wave)
 
 
@@ -226,6 +239,10 @@ def _as_strobe(record: BurstRecord) -> RecoveredClock | None:
         return None
     layout = layout._replace(idle_level=resting_level(record.x, ticks.positions, layout, ui))
     return select_symbols(record, RecoveredClock(ticks.positions, ui, bursts=layout))
+
+
+def _long_burst_figures(record: LongRecord) -> PointResult:
+    return join_bursts(record.map(_burst_figures))
 
 
 def _burst_figures(

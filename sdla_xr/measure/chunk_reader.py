@@ -19,6 +19,10 @@ CHUNK_FACTOR = 2
 MIN_OVERLAP_SHARE = 1 / 64
 # At least so many chunks are read together, so that several cores have work.
 MIN_CHUNKS_AT_ONCE = 4
+# Each chunk that is being measured holds about 200 MB, as does each record's jitter split.
+MAX_THREADS = 3
+# A chunk with no clock is idle if it moves by less than this share of the range of the data.
+MAX_IDLE_SWING = 0.5
 
 
 class RecordChunks:

@@ -74,17 +74,11 @@ def recover_chunk_clock(
     line: ClockLine | None = None,
 ) -> RecoveredClock:
     """Find the chunk's edges and fit its clock to them, or use the given `line`."""
-    start, step, _ = setup.axis
-    axis = TimeAxis(start + chunk.offset * step, step, chunk.volts.size)
     settings, rate = setup.clock, chunk.symbol_rate
     if reference and settings.method != "explicit":
         rate = rate or reference.symbol_rate
-    bursts, external_axis = setup.settings.bursts, chunk.external_axis or setup.external_axis
-    record = BurstRecord(
-        chunk.volts, axis, settings, bursts, rate, setup.levels, chunk.may_cut_idle
-    )
-    if not chunk.is_whole_record and _lacks_ticks(chunk.external_clock, external_axis, axis):
-        raise NoBurstError("the explicit clock does not tick where the waveform lies")
+    record = chunk_record(setup, chunk, rate)
+    axis, external_axis = record.axis, chunk.external_axis or setup.external_axis
     if not setup.has_receiver_clock:
         delays = reference.strobe_delays if reference else None
         if clock := recover_burst_clock(record, chunk.external_clock, external_axis, delays):
@@ -107,7 +101,18 @@ def recover_chunk_clock(
             tie=clock.edges - (line.origin + line.ui * clock.edge_symbols - chunk.offset),
         )
         clock = clock._replace(warning=drift_warning(clock, axis, settings) or clock.warning)
-    return select_symbols(record, add_tracking_clock(clock, step))
+    return select_symbols(record, add_tracking_clock(clock, axis.step))
+
+
+def chunk_record(setup: MeasurementSetup, chunk: SampleChunk, rate: float | None) -> BurstRecord:
+    """Return the chunk on its own time axis. Raises `NoBurstError` beyond an explicit clock."""
+    start, step, _ = setup.axis
+    axis = TimeAxis(start + chunk.offset * step, step, chunk.volts.size)
+    clock_axis = chunk.external_axis or setup.external_axis
+    if not chunk.is_whole_record and _lacks_ticks(chunk.external_clock, clock_axis, axis):
+        raise NoBurstError("the explicit clock does not tick where the waveform lies")
+    settings = setup.clock, setup.settings.bursts, rate, setup.levels
+    return BurstRecord(chunk.volts, axis, *settings, chunk.may_cut_idle)
 
 
 def _lacks_ticks(clock: np.ndarray | None, clock_axis: TimeAxis | None, axis: TimeAxis) -> bool:
@@ -116,7 +121,7 @@ def _lacks_ticks(clock: np.ndarray | None, clock_axis: TimeAxis | None, axis: Ti
         return False
     if clock_axis:
         return not clock.size or clock_axis.last < axis.start or clock_axis.start > axis.last
-    return np.count_nonzero((clock >= axis.start) & (clock <= axis.last)) < 2
+    return int(np.count_nonzero((clock >= axis.start) & (clock <= axis.last))) < 2
 
 
 def regress_edges(

@@ -26,7 +26,9 @@ NOISE_SAMPLES = 2**16
 # Over so many crossings, a clock 0.5 % off its mean rate moves by a third of a symbol.
 _GUESSED_CROSSINGS = 32
 # Up to so many crossings a binary search takes a millisecond, and no kernel need be compiled.
-_MAX_SEARCHED_CROSSINGS = 2**15
+_MAX_SEARCHED_CROSSINGS = 2**14
+# The arrays for so many crossings stay in the processor's cache.
+_CACHE_CROSSINGS = 2**15
 
 
 class ThresholdCrossings(NamedTuple):
@@ -118,6 +120,17 @@ def crossing_phases(signal: SlicedSignal, positions: np.ndarray) -> np.ndarray:
     phases = (positions - before) / (centres[following] - before)
     phases[phases == 1] = 0
     return phases
+
+
+def phase_range(signal: SlicedSignal, positions: np.ndarray) -> tuple[float, float]:
+    """Return the lowest and the highest of the `crossing_phases`; infinite if there are none."""
+    # Bursts need the phases of all crossings at once.
+    count = 1 if signal.bursts else positions.size // _CACHE_CROSSINGS + 1
+    lowest, highest = np.inf, -np.inf
+    for block in np.array_split(positions, count):
+        phases = crossing_phases(signal, block)
+        lowest, highest = phases.min(initial=lowest), phases.max(initial=highest)
+    return lowest, highest
 
 
 def _phases_in_bursts(

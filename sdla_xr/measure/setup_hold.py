@@ -1,5 +1,6 @@
 """The public `setup_hold`: how long data are valid before and after each edge of their strobe."""
 
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from sdla_xr.dsp.crossings import find_crossings
 from sdla_xr.dsp.edge_shape import choose_interpolation
 from sdla_xr.dsp.interpolation import interpolate
 from sdla_xr.dsp.slicer import midpoints
+from sdla_xr.measure.burst_stream import LongRecord, join_setup_hold
 from sdla_xr.measure.bursts import clock_in_bursts, map_records, strobe_table
 from sdla_xr.measure.settings import MeasureSettings
 from sdla_xr.measure.symbols import SHAPE_SYMBOLS, choose_thresholds, slice_signal
@@ -127,10 +129,13 @@ def measure_setup_hold(v: Data, settings: MeasureSettings, *, strict: bool) -> x
         raise SdlaError(
             "setup and hold take one threshold, midway between the levels", code="argument.conflict"
         )
-    kernel = partial(
-        _setup_hold_figures, threshold, settings.setup_hold.band if settings.setup_hold else 0.0
+    band = settings.setup_hold.band if settings.setup_hold else 0.0
+    kernel, long_kernel = (
+        partial(f, threshold, band) for f in (_setup_hold_figures, _long_figures)
     )
-    result = map_records(kernel, _LAYOUT, v, settings.symbol_rate, settings, strict=strict)
+    result = map_records(
+        kernel, long_kernel, _LAYOUT, v, settings.symbol_rate, settings, strict=strict
+    )
     choices = []
     if threshold is None:
         choices.append(Choice("measure.threshold", "threshold: midway between the levels"))
@@ -183,6 +188,7 @@ def _setup_hold_figures(
         "threshold": threshold,
         "symbol_rate": 1 / (clock.ui * step),
         "burst_count": layout.firsts.size,
+        "burst_times": start + step * clock.centres[layout.firsts],
     }
     usual_skew = np.nanquantile(np.fmin(setups, holds), 1 / 4)  # not every symbol has both edges
     if usual_skew < MAX_READ_SKEW * clock.ui and not (direction or isinstance(stated, float)):
@@ -191,6 +197,23 @@ def _setup_hold_figures(
             "the strobe's edges lie on the data's, as in a read, so setup and hold are near zero. "
             "Set bursts = 'read' to delay the strobe by half a UI, or give a delay",
         )
+    return figures
+
+
+def _long_figures(threshold: float | None, band: float, record: LongRecord) -> PointResult:
+    """Measure chunk by chunk, all at the first one's threshold."""
+    if threshold is None:
+        with closing(record.map(partial(_setup_hold_figures, None, band))) as chunks:
+            threshold = next(chunks).values["threshold"]
+    kernel = partial(_setup_hold_figures, threshold, band)
+    figures = join_setup_hold(record.map(kernel))
+    if figures["direction"] == "write" and figures["warning"]:  # some chunks had only reads
+        settings = record.setup.settings
+        writes = settings.bursts.model_copy(update={"direction": "write"})
+        record.setup = record.setup._replace(
+            settings=settings.model_copy(update={"bursts": writes})
+        )
+        return join_setup_hold(record.map(kernel))
     return figures
 
 

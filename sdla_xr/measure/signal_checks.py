@@ -100,6 +100,7 @@ def _longest_idle(signal: SlicedSignal) -> int:
     """Return the longest run of symbols near the middle, far from every level."""
     lowest, highest = signal.decisions.means[[0, -1]]
     middle, spacing = (lowest + highest) / 2, (highest - lowest) / (signal.levels - 1)
-    idle = np.flatnonzero(np.abs(signal.slicer_samples - middle) < IDLE_BAND * spacing)
+    samples, band = signal.slicer_samples, IDLE_BAND * spacing
+    idle = np.flatnonzero((samples > middle - band) & (samples < middle + band))
     run_ends = np.r_[-1, np.flatnonzero(np.diff(idle) > 1), idle.size - 1]
     return int(np.diff(run_ends).max())

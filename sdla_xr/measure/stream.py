@@ -15,7 +15,7 @@ from sdla_xr.core.diagnostics import WarningRecord
 from sdla_xr.core.parallel import map_in_threads
 from sdla_xr.core.progress import progress_task
 from sdla_xr.core.sweep import PointResult, distinct_warnings
-from sdla_xr.measure.chunk_reader import RecordChunks
+from sdla_xr.measure.chunk_reader import MAX_IDLE_SWING, MAX_THREADS, RecordChunks
 from sdla_xr.measure.chunk_steps import ChunkResult, find_reference, measure_chunk, merge_results
 from sdla_xr.measure.chunks import SampleChunk
 from sdla_xr.measure.clock import ChunkReference, ClockLine, fit_common_line, regress_edges
@@ -24,10 +24,6 @@ from sdla_xr.measure.jitter.tie_store import TieStore
 
 # The records of so many sweep points are read together. Each holds about 60 MB.
 MAX_RECORDS_AT_ONCE = 8
-# Each chunk that is being measured holds about 200 MB, as does each record's jitter split.
-MAX_THREADS = 3
-# A chunk with no clock is idle if it moves by less than this share of the range of the data.
-MAX_IDLE_SWING = 0.5
 
 Figures = Callable[[Measurement, ChunkResult], PointResult]
 

@@ -13,7 +13,7 @@ from sdla_xr.dsp.crossings import Interpolation
 from sdla_xr.dsp.edge_shape import choose_interpolation
 from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH, interpolate
 from sdla_xr.dsp.slicer import level_extremes, middle_eye, midpoints, nearest_symbols
-from sdla_xr.measure.steady_threshold import steady_state_threshold
+from sdla_xr.measure.steady_threshold import MAX_STEADY_STATE_SYMBOLS, steady_state_threshold
 from sdla_xr.receiver.blind.decisions import SymbolDecisions, decide_symbols, find_levels
 
 # Fewer symbols cannot be expected to show every level and both kinds of edge.
@@ -110,7 +110,8 @@ def slice_signal(
     if clock.tracking_centres is not None:
         slicer_centres = clock.tracking_centres[first:last]
         slicer_samples = _interpolate(volts, slicer_centres, band_limited)
-    if np.ptp(slicer_samples) <= FLAT_TOLERANCE * np.abs(slicer_samples).max():
+    lowest, highest = slicer_samples.min(), slicer_samples.max()
+    if highest - lowest <= FLAT_TOLERANCE * max(-lowest, highest):
         raise NoLockError("the waveform is the same at every tick of the clock")
     for_slicer = None
     if np.isfinite(thresholds).any():
@@ -156,7 +157,8 @@ def choose_thresholds(signal: SlicedSignal) -> np.ndarray:
 def _steady_threshold(signal: SlicedSignal) -> float | None:
     samples, means = signal.slicer_samples, signal.decisions.means
     if not signal.bursts:
-        return steady_state_threshold(samples, signal.decisions.symbols, means)
+        first = slice(MAX_STEADY_STATE_SYMBOLS)
+        return steady_state_threshold(samples[first], signal.decisions.symbols[first], means)
     places, symbols, idle = fill_idles(signal)
     with_idles = np.full(symbols.size, np.nan)
     with_idles[places] = samples

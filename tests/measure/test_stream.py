@@ -125,6 +125,31 @@ def test_bursts_across_seams_and_chunks_that_are_all_idle(monkeypatch, options, 
     assert float(figures["eye_height"]) == near(float(whole["eye_height"]), 0.005)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"count": 500, "reads": 0.5},
+        {"count": 8, "length": 600, "idles": (100, 7000), "reads": 0.5},
+        {"count": 2, "length": 7000},
+    ],
+)
+def test_the_list_of_bursts_and_setup_and_hold(options):
+    sent = bus(**options, idle=0, strobe_idle=0)
+    dq, dqs = sent.dq.chunk(time=7000), sent.dqs.chunk(time=9000)
+    for found, whole in (
+        (dq.sdla.bursts(strobe=dqs), sent.dq.sdla.bursts(strobe=sent.dqs)),
+        (dq.sdla.bursts(), sent.dq.sdla.bursts()),
+    ):
+        assert found["burst_count"] == options["count"]
+        xr.testing.assert_equal(found[["length", "direction"]], whole[["length", "direction"]])
+        np.testing.assert_allclose(found["stop"], whole["stop"], atol=0.02 * UI)
+    found, whole = (v.sdla.setup_hold(strobe, band=0.2) for v, strobe in ((dq, dqs), sent[:2]))
+    assert found["setups"].chunks
+    assert (found["burst_count"], found["direction"]) == (whole["burst_count"], whole["direction"])
+    for name in ("setup", "hold", "setups", "holds"):
+        np.testing.assert_allclose(found[name], whole[name], atol=0.002 * UI)
+
+
 def test_a_dropout_is_never_passed_over():
     v = waveform(bits(15, 40_000), 4, sigma=0.25, noise=0.003)
     v[50_000:110_000] = 0

@@ -35,6 +35,7 @@ MENDED = {
     "the same in NRZ packets": (3294, "height"),
     "a pattern that repeats a long run at the idle level": (3064, "burst_count"),
     "a weak lone symbol beside idles of 4 UI": (5668, "burst_count"),
+    "a weak lone symbol within a run at the idle level": (10083, "burst_count"),
     "crosstalk that looks like noise": (20, "height_at_ber"),
     "crosstalk that hides beside BUJ": (147, "tj"),
     "crosstalk that looks like RJ": (87, "rj"),

@@ -9,13 +9,15 @@ UI. Any other run keeps the clock's phase, so taking it as data does no harm to 
 """
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from sdla_xr.cdr.bursts.alignment import MAX_BETWEEN
-from sdla_xr.cdr.bursts.edges import OuterLevels, symbol_changes
+from sdla_xr.cdr.bursts.edges import EDGE_BAND, OuterLevels, symbol_changes
 from sdla_xr.cdr.bursts.layout import within
 from sdla_xr.dsp.crossings import find_crossings
 from sdla_xr.dsp.decimation import block_sums
@@ -101,9 +103,11 @@ def find_idles(
     also seeks short idles at a level that keep the clock's phase.
     """
     factor = max(int(ui / _SEARCH_SAMPLES_PER_UI), 1)
-    y = block_sums(x, factor)[0] if factor > 1 else np.subtract(x, x[0]).astype("f4", copy=False)
+    if factor > 1:
+        y = block_sums(x, factor)[0] - np.float32(factor * (levels.middle - float(x[0])))
+    else:
+        y = (x - x.dtype.type(levels.middle)).astype(np.float32, copy=False)
     ui /= factor
-    y = y - np.float32(factor * (levels.middle - float(x[0])))
     y *= np.float32(1 / (factor * levels.swing))
     edges = symbol_changes(y, OuterLevels(0.0, 1.0), level_count, "line")
 
@@ -121,7 +125,8 @@ def find_idles(
     is_timed[[0, -1]] = False
     volts = y[((cuts[1:] + cuts[:-1]) / 2).astype(np.intp)]
     runs = _Runs(np.where(is_stay, 0, np.diff(cuts) / ui), volts > 0, is_timed)
-    is_parked = ~is_stay & _idles_at_a_level(runs, min_idle, thorough and not stays.size)
+    unbroken = cache(partial(_unbroken_lengths, y, cuts, ui))
+    is_parked = ~is_stay & _idles_at_a_level(runs, unbroken, min_idle, thorough and not stays.size)
     if is_parked.any() and min_idle is None and not _has_single_runs(edges, stays, ui):
         is_parked &= not _hide_symbols(y, np.c_[cuts[:-1], cuts[1:]][is_parked])
     if is_parked.any() and not stays.size:
@@ -315,8 +320,10 @@ class _Runs(NamedTuple):
     is_timed: np.ndarray
 
 
-def _idles_at_a_level(runs: _Runs, min_idle: float | None, thorough: bool) -> np.ndarray:
-    """Return which runs are idles."""
+def _idles_at_a_level(
+    runs: _Runs, unbroken: Callable[[], np.ndarray], min_idle: float | None, thorough: bool
+) -> np.ndarray:
+    """Return which runs are idles. `unbroken` gives `_unbroken_lengths`, which few records need."""
     lengths = runs.lengths
     if min_idle is not None:
         is_long = lengths >= min_idle - 1 / 2
@@ -329,8 +336,18 @@ def _idles_at_a_level(runs: _Runs, min_idle: float | None, thorough: bool) -> np
         others = lengths[(runs.is_high != side) & ~is_idle & runs.is_timed]
         longest = max(np.max(others, initial=0) + 3 / 2, _MAX_CODED_RUN)
         is_long = (runs.is_high == side) & (lengths > longest) & ~is_idle
+        if is_long.any():
+            is_long &= unbroken() > longest
         is_idle |= is_long & ~_may_be_data(lengths, is_long, longest, others.size)
     return is_idle
+
+
+def _unbroken_lengths(y: np.ndarray, cuts: np.ndarray, ui: float) -> np.ndarray:
+    """Return the UI of each run's longest part that has no weak lone symbol in it."""
+    dips = _stays(y, 0, EDGE_BAND, 1)
+    is_edge = np.diff(np.searchsorted(cuts, dips + np.array([-1, 1])))[:, 0] > 0
+    finer = np.sort(np.r_[cuts, dips[~is_edge].mean(axis=1)])
+    return np.maximum.reduceat(np.diff(finer), np.searchsorted(finer, cuts[:-1])) / ui
 
 
 def _may_be_data(

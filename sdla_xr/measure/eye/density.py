@@ -109,7 +109,7 @@ def _upsampled_blocks(
         start, stop = int(starts[first]) - 2, int(stops[last - 1]) + 5  # room for the cubic
         volts = _padded_slice(signal.volts, start - _SINC.half, stop + _SINC.half + 1)
         in_rows = canvas.to_rows(volts, dtype)
-        trace = _upsample(in_rows, stop - start, factor, band_limited).astype(dtype, copy=False)
+        trace = np.asarray(_upsample(in_rows, stop - start, factor, band_limited), in_rows.dtype)
         left, right = ((at[first:last] - start) * factor for at in (starts, stops))
         zeros = np.zeros(left.size, np.int32)
         yield first, Segments(trace, left - 1, (right - left) / columns, zeros, zeros + 1)

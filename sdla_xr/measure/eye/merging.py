@@ -61,6 +61,11 @@ def _cell_count(shape: tuple[int, int, int]) -> int:
     return _BEND_CELLS * math.prod(shape)
 
 
+def _empty_list(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return room for the points and the numbers of so many segments to draw."""
+    return np.empty((rows, _LIST_COLUMNS), np.float32), np.empty((rows, 3), np.int32)
+
+
 class SegmentMerger:
     """Draws traces on a `canvas`, and merges segments `width` columns wide that agree to a `step`.
 
@@ -80,7 +85,7 @@ class SegmentMerger:
         ends = _BATCH_TRACES * (self.shape[0] + 1)
         self.scratch = np.zeros((6, ends), np.float32), np.zeros((3, ends), np.int32)
         self.scratch[1][2] = np.arange(ends) % (self.shape[0] + 1) * self.shape[1]
-        self.listed = np.empty((0, _LIST_COLUMNS), np.float32), np.empty((0, 3), np.int32)
+        self.listed = _empty_list(0)
         self.count = 0
         self.firsts: list[tuple[Segments, np.ndarray]] = []
 
@@ -93,11 +98,11 @@ class SegmentMerger:
         if self.count + most > len(self.listed[0]):
             self._draw_listed()
             if _LISTED_BLOCKS * most > 2 * len(self.listed[0]):
-                rows = _LISTED_BLOCKS * most
-                self.listed = tuple(np.empty((rows, a.shape[1]), a.dtype) for a in self.listed)
-        layout = self.width, self.steps_per_row, self.shape, self.regions
+                self.listed = _empty_list(_LISTED_BLOCKS * most)
+        y, starts, strides = traces.y, traces.starts, traces.strides
+        layout = self.width, self.steps_per_row, self.shape, self.regions, self.cells
         self.count = _merge_traces(
-            *traces[:3], *layout, self.cells, *self.scratch, *self.listed, self.count
+            y, starts, strides, *layout, *self.scratch, *self.listed, self.count
         )
 
     def finish(self) -> None:

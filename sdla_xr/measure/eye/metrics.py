@@ -8,7 +8,7 @@ import xarray as xr
 
 from sdla_xr.core.sweep import LOCK_STATUS, PointResult, ResultLayout, ResultVariable
 from sdla_xr.dsp.slicer import EYE_NAMES, level_statistics
-from sdla_xr.measure.crossings import ThresholdCrossings, crossing_phases
+from sdla_xr.measure.crossings import ThresholdCrossings, phase_range
 from sdla_xr.measure.eye.contour import CONTOUR_VARIABLES, contour_figures
 from sdla_xr.measure.eye.density import (
     EyeDensity,
@@ -108,7 +108,7 @@ def accumulate_eye(
         means, thresholds = signal.decisions.means, crossings.thresholds
         guard = partial(guarded_regions, settings, thresholds, means)
     counts, sums, lowest, highest = level_statistics(signal.samples, symbols, signal.levels)
-    phases = [crossing_phases(signal, positions) for positions in crossings.positions]
+    earliest, latest = np.transpose([phase_range(signal, each) for each in crossings.positions])
     return EyeAccumulator(
         density=draw_density(signal, rows, columns // 2, merge, guard),
         edge_sums=sum_edges(signal, crossings) if with_edges else EdgeSums.zeros(),
@@ -118,8 +118,8 @@ def accumulate_eye(
         highest=highest,
         thresholds=crossings.thresholds,
         closed=crossings.closed,
-        earliest=np.array([each.min(initial=np.inf) for each in phases]),
-        latest=np.array([each.max(initial=-np.inf) for each in phases]),
+        earliest=earliest,
+        latest=latest,
         duration=signal.ui * symbols.size,
         band_limited=signal.band_limited,
         traces=collect_traces(signal) if settings.contours else None,
