@@ -28,7 +28,6 @@ import xarray as xr
 
 from sdla_xr.cdr.argument_types import SymbolRateArgument
 from sdla_xr.cdr.lock_detect import NoLockError
-from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.core.diagnostics import issue_warning, record_choices
 from sdla_xr.core.schema import Data
 from sdla_xr.core.sweep import (
@@ -60,7 +59,6 @@ from sdla_xr.measure.clock import (
 from sdla_xr.measure.eye import metrics as eye_metrics
 from sdla_xr.measure.inputs import Measurement, MeasurementSetup, read_input
 from sdla_xr.measure.jitter import metrics as jitter_metrics
-from sdla_xr.measure.jitter.tie import TieRecord
 from sdla_xr.measure.jitter.tie_store import data_symbols
 from sdla_xr.measure.line_codes.figures import code_choices, code_layout, decode_bits
 from sdla_xr.measure.settings import MeasureSettings
@@ -198,8 +196,7 @@ def _figures(setup: MeasurementSetup, name: Measurement, result: ChunkResult) ->
         )
     assert result.tie
     if name == "jitter":
-        clock = _clock_for_split(setup.clock, result.tie)
-        figures = jitter_metrics.jitter_figures(result.tie, setup.axis, setup.settings, clock)
+        figures = jitter_metrics.jitter_figures(result.tie, setup.axis, setup.settings, setup.clock)
     elif name == "code" and setup.settings.code:
         figures = decode_bits(data_symbols(result.tie), setup.settings.code)
     else:
@@ -207,13 +204,6 @@ def _figures(setup: MeasurementSetup, name: Measurement, result: ChunkResult) ->
             data_symbols(result.tie), levels=setup.levels, pattern=setup.settings.pattern
         )
     return join_results(status, figures)
-
-
-def _clock_for_split(clock: ClockSettings, tie: TieRecord) -> ClockSettings:
-    """Return the clock as the jitter split must take it. That of bursts does not follow DDJ."""
-    if tie.active is None or clock.method != "pll":
-        return clock
-    return ClockSettings(method="constant")
 
 
 def _issue_warnings(figures: PointResult) -> PointResult:
