@@ -47,6 +47,7 @@ def test_the_demo_writes_a_page_that_works_offline(cli, visit, demo, tmp_path, m
     assert [(eye["masks"], eye["x"]) for eye in eyes] == [(1, [])] * 4
     assert wave["labels"] == ["Time (ns)", "Voltage (mV)"]
     assert "4 of 4 limits pass" in page.text(".top")
+    page.page.locator(".choices summary", has_text="Blocks").click()
     assert diagnostic(demo, "network.port_order").message in page.text("aside")
 
     page.click("tx_pins")
