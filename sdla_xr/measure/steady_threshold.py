@@ -23,9 +23,8 @@ MIN_EIGENVALUE = 2e-3
 MIN_FITTED_SHARE = 0.6
 # In bursts, so many of the far lags that correlate best with the residual are tried as echoes.
 TRIED_ECHO_LAGS = 24
-# A transition's effect is the DCD times the impulse response. Behind the main cursor, that is at
-# most about the pulse response just before it, and an open eye has less than this DCD in UI.
-MAX_DCD = 0.5
+# Whether the transitions equal the symbols at a far lag is judged from so many of them.
+COMPARED_TRANSITIONS = 1024
 
 
 def _mean_amplitudes(sent: np.ndarray, symbols: np.ndarray) -> list[np.ndarray]:
@@ -90,10 +89,8 @@ def steady_state_threshold(
         gram = gram_matrix(rows.T) + np.diag(damping * len(rows))
         fit = np.linalg.solve(gram, np.einsum("ij,i", rows, volts))
     constant, dcd, pulse = fit[0], fit[1:end], fit[end : end + history.shape[1]]
-    # What an earlier transition seems to do beyond this limit is such an echo, whose mean is zero.
-    beside = np.abs(pulse[pre + 1 : pre + FITTED_TRANSITIONS])
-    limit = np.r_[np.inf, np.inf, MAX_DCD * np.maximum(beside[:-1], beside[1:])]
-    echo = dcd - dcd.clip(-limit, limit)
+    is_ambiguous = not (has_idles or on_inner) and _equal_an_echo(transitions[:, 0], sent, post)
+    echo = _beyond_the_tail(dcd, pulse[pre:]) if is_ambiguous else 0 * dcd
     constant, dcd = constant + transitions.mean(axis=0) @ echo, dcd - echo
     # Earlier transitions act through the tail of the pulse response, in proportion to its area.
     share = (pulse[:end].sum() + pulse[end] / 2) / pulse.sum() if pulse.sum() > 0 else 1.0
@@ -103,6 +100,27 @@ def steady_state_threshold(
     # The inner levels' own terms correct their amplitudes at the main cursor.
     corrections = fit[end + pulse.size :][: len(on_inner)] / pulse[pre]
     return float(constant - earlier_dcd + pulse.sum() * np.mean(amplitudes[1:-1] + corrections))
+
+
+def _equal_an_echo(transitions: np.ndarray, sent: np.ndarray, first: int) -> bool:
+    """Return whether the `transitions` at the symbols from `first` on are what was sent before."""
+    start = min(MAX_LAG, transitions.size // 2)
+    some = transitions[start : start + COMPARED_TRANSITIONS]
+    index = first + start + np.arange(some.size)
+    scores = lag_scores(sent[: index[-1] + 1], index, some - some.mean())
+    return bool(scores.max() > some.size / 2)
+
+
+def _beyond_the_tail(dcd: np.ndarray, pulse: np.ndarray) -> np.ndarray:
+    """Return the part of each transition's effect that is an echo, as DCD cannot give so much.
+
+    The effect of DCD follows the impulse response. So behind the two nearest transitions it
+    falls at least as fast as the tail of the `pulse`, which begins at its main cursor.
+    """
+    tail = np.abs(pulse[1 : dcd.size])
+    ratios = np.minimum(tail[1:] / max(tail[0], np.finfo(float).eps * pulse[0]), 1)
+    limit = np.r_[np.inf, np.inf, np.abs(dcd[:2]).sum() * ratios]
+    return dcd - dcd.clip(-limit, limit)
 
 
 def _echoes(

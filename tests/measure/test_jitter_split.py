@@ -72,13 +72,16 @@ def short_pattern(seed):
 
 LINKS = {
     "a short pattern of PAM3": (short_pattern(10_078), "dcd"),
+    "the same in bursts": (draw(10_130), "dcd"),
+    "the drift of a PLL in the idles": (draw(10_130), "pj"),
     "a short pattern of PAM4": (short_pattern(10_069), "dcd"),
     "the first edge after an idle at a level": (draw(7170), "ddj"),
     "a tone under SSC": (draw(3231), "pj"),
     "the same on PRBS7": (replace(draw(1289), symbol_count=40_000, ssc_frequency=2e-5), "pj"),
     "an echo that equals the transitions of PRBS7": (draw(241), "dcd"),
     "the same with DCD": (replace(draw(241), dcd=0.04, echoes=((122.6, 0.06),)), "dcd"),
-    "the same without idles": (replace(draw(241), idles=None, echoes=((125, 0.05),)), "dcd"),
+    "the same beside DCD, without idles": (short_pattern(10_050), "dcd"),
+    "the same without idles": (replace(draw(241), idles=None, echoes=((123.3, -0.06),)), "dcd"),
 }
 
 

@@ -137,6 +137,10 @@ def _duty_cycle_distortion(model: DdjModel, estimate: DdjEstimate, edges: slice)
     Each kind of rising edge is compared with its mirror image, as the kinds differ in their ISI
     and a short pattern has unequal numbers of them.
     """
+    if model.levels == 3:  # the thresholds follow the levels' means, and so take out the mean ISI
+        shift, rising = estimate.shift[edges], model.is_rising[edges]
+        means = np.bincount(rising, shift, 2) / np.bincount(rising, minlength=2).clip(1)
+        return float(means[0] - means[1])
     kinds, asymmetry = model.levels**2, estimate.shift[edges] - estimate.isi[edges]
     counts, sums = (
         np.bincount(model.transitions[edges], weights, 2 * kinds).reshape(2, kinds).sum(axis=0)

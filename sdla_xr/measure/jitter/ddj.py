@@ -163,7 +163,7 @@ class DdjModel:
 
     def fit(self, tie: np.ndarray) -> list[DdjStage]:
         """Fit the model to the `tie` of the edges, and return its stages for `predict`."""
-        target = self._one_period(tie) or _FitTarget(self.fitted_edges, tie[self.fitted_edges])
+        target = self._target(tie)
         # In a pattern the slow means hardly change, and its own means hold what they would.
         slow = [] if self.pattern_length else [SLOW_TERM]
         stages, far_lags = self._fit_linear(target, slow)
@@ -185,6 +185,13 @@ class DdjModel:
                 break
             stages.append(stage)
         return stages if self.pattern_length else self._refine_echoes(tie, stages)
+
+    def fit_near_lags(self, tie: np.ndarray) -> list[DdjStage]:
+        """Return a single linear stage, whose terms are too few to imitate other jitter."""
+        return [self._fit_stage(self._target(tie), [DdjTerm(NEAR_LAGS)], np.zeros(0))]
+
+    def _target(self, tie: np.ndarray) -> _FitTarget:
+        return self._one_period(tie) or _FitTarget(self.fitted_edges, tie[self.fitted_edges])
 
     def _fit_linear(
         self, target: _FitTarget, slow: list[DdjTerm]
@@ -226,7 +233,7 @@ class DdjModel:
         if not linear_weights(stages) or tie.size < MIN_EDGES_FOR_ECHOES:
             return stages
         self._skip_unknown_history(max(linear_weights(stages)))
-        target, last_variance = _FitTarget(self.fitted_edges, tie[self.fitted_edges]), np.inf
+        target, last_variance = self._target(tie), np.inf
         for _ in range(MAX_ECHO_STAGES):
             estimate = self.predict(stages, target.edges)
             residual = target.tie - estimate.shift

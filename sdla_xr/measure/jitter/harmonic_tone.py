@@ -9,7 +9,6 @@ import numpy as np
 from scipy import fft
 
 from sdla_xr.measure.jitter.ddj import MIN_PATTERN_EDGES_FOR_ISI, DdjModel
-from sdla_xr.measure.jitter.ddj_terms import DdjStage
 from sdla_xr.measure.jitter.pj import MAX_TONES, PjModel
 from sdla_xr.measure.jitter.regression import variance
 
@@ -21,14 +20,11 @@ OFFSET_SIGMAS, MIN_OFFSET_BINS = 4, 0.01
 MAX_OFFSET_BINS = 1
 
 
-def move_harmonic_tone(
-    tie: np.ndarray, model: DdjModel, stages: list[DdjStage], pj_model: PjModel
-) -> bool:
+def move_harmonic_tone(tie: np.ndarray, model: DdjModel, pj_model: PjModel) -> bool:
     """Give `pj_model` such a tone of `tie`, which has no wander. Return whether there is one."""
     length, span = model.pattern_length, pj_model.spectrum.span
     position, without_pj = model.edge_symbols % length, tie - pj_model.predict()
-    # The later stages have so many terms that they can take up much of the tone.
-    left = without_pj - model.predict(stages[:1]).shift
+    left = without_pj - model.predict(model.fit_near_lags(without_pj)).shift
     power = np.abs(fft.rfft(np.bincount(position, left, length))[1 : (length + 1) // 2]) ** 2
     if power.size < MIN_PATTERN_EDGES_FOR_ISI or len(pj_model.tones) == MAX_TONES:
         return False

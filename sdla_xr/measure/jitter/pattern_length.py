@@ -40,5 +40,5 @@ def repeats_every(symbols: np.ndarray, length: int) -> bool:
     count, mismatches = len(symbols) - length, 0
     for first in range(0, count, CHUNK_LENGTH):
         later = symbols[first + length : first + length + CHUNK_LENGTH]
-        mismatches += np.count_nonzero(later != symbols[first : first + later.size])
+        mismatches += int(np.count_nonzero(later != symbols[first : first + later.size]))
     return mismatches <= MAX_MISMATCH_RATIO * count

@@ -23,9 +23,9 @@ _TINY = np.finfo(float).tiny
 
 
 class Repeats(NamedTuple):
-    """Each target is the mean of `count` observations, which have this `variance` about it."""
+    """Each target is the mean of `times` observations, which have this `variance` about it."""
 
-    count: float = 1.0
+    times: float = 1.0
     variance: float = 0.0
 
 
@@ -60,7 +60,7 @@ def fit_stepwise(
     # The same two, for what the chosen terms leave unexplained.
     gram_left, projections_left = gram.copy(), projections.copy()
     squared_error = float(np.einsum("i,i", target, target)) + target.size * repeats.variance
-    observations = round(target.size * repeats.count)
+    observations = round(target.size * repeats.times)
     least_energy = COLLINEARITY_TOLERANCE * gram.diagonal() + _TINY
     chosen: list[int] = []
     for step in range(min(len(gram), observations // MIN_OBSERVATIONS_PER_TERM)):
@@ -70,7 +70,7 @@ def fit_stepwise(
         best = step
         if step >= forced:
             noise_variance = (squared_error - gain.max()) / (observations - len(chosen))
-            least_gain = F_TO_ENTER * max(noise_variance, MIN_NOISE_VARIANCE / repeats.count)
+            least_gain = F_TO_ENTER * max(noise_variance, MIN_NOISE_VARIANCE / repeats.times)
             if gain.max() < least_gain:
                 break
             if gain[: len(terms)].max() >= least_gain:

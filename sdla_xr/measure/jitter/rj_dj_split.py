@@ -24,7 +24,6 @@ import numpy as np
 from sdla_xr.measure.jitter.buj import split_buj
 from sdla_xr.measure.jitter.components import JitterComponents, rms_correction
 from sdla_xr.measure.jitter.ddj import DdjEstimate, DdjModel
-from sdla_xr.measure.jitter.ddj_terms import DdjStage
 from sdla_xr.measure.jitter.harmonic_tone import move_harmonic_tone
 from sdla_xr.measure.jitter.outliers import find_outliers
 from sdla_xr.measure.jitter.pj import PjModel
@@ -209,10 +208,10 @@ def _split_once(
     fit = _DdjAndPjFit(tie, model, clock)
     ddj, wander, pj, residual = fit.ddj, fit.wander, fit.pj, fit.residual
     if model.pattern_length:
-        stages, ddj, wander = _model_pattern(tie - pj, model, clock)
-        if move_harmonic_tone(tie - wander, model, stages, fit.pj_model):
+        ddj, wander = _model_pattern(tie - pj, model, clock)
+        if move_harmonic_tone(tie - wander, model, fit.pj_model):
             pj = fit.pj_model.predict()
-            stages, ddj, wander = _model_pattern(tie - pj, model, clock)
+            ddj, wander = _model_pattern(tie - pj, model, clock)
         means = model.average_pattern(tie - pj)
         residual, ddj = tie - pj - means.shift, ddj._replace(parameter_count=means.parameter_count)
     tones = fit.pj_model.tones
@@ -228,6 +227,7 @@ def _split_once(
 
     if model.pattern_length:
         ddj = model.denoise_pattern(tie - pj - wander, ddj, rj**2)
+    tones = [tone for tone in tones if tone.frequency >= clock.slowest_tone]
     parts = JitterComponents(
         uncorrelated=assume_gaussian(rj, residual.size),
         deterministic=ddj.shift + pj + wander + outliers,
@@ -243,7 +243,7 @@ def _split_once(
 
 def _model_pattern(
     tie: np.ndarray, model: DdjModel, clock: ClockWander
-) -> tuple[list[DdjStage], DdjEstimate, np.ndarray]:
+) -> tuple[DdjEstimate, np.ndarray]:
     """Return the modelled DDJ and the clock wander of a pattern, whose means hold both."""
     wander = np.zeros(tie.size)
     for _ in range(2):
@@ -252,4 +252,4 @@ def _model_pattern(
         wander = clock.from_ddj(stages, ddj.shift, tie)
         if variance(wander) <= REFIT_WANDER_SHARE**2 * variance(ddj.shift):
             break
-    return stages, ddj, model.average_pattern(wander).shift
+    return ddj, model.average_pattern(wander).shift
