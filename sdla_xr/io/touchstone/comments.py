@@ -162,9 +162,7 @@ class TouchstoneComments:
         line = max(int(found.lines[found.block_of_line == blocks[-1]][-1]), last)
         raise file_error(self.file, cause, code="touchstone.impedance", line=line)
 
-    def _matrix_diagonal(
-        self, matrices: np.ndarray, ports: int, lines: list[int]
-    ) -> np.ndarray:
+    def _matrix_diagonal(self, matrices: np.ndarray, ports: int, lines: list[int]) -> np.ndarray:
         """Return the diagonals of flat impedance matrices, and warn if the rest matters."""
         z0 = matrices[:, :: ports + 1]
         coupling = np.abs(np.delete(matrices, np.s_[:: ports + 1], axis=1)).max(axis=1)

@@ -101,7 +101,7 @@ def scan_numbers(
         end = data.find(b"\n", start + BLOCK_BYTES, stop) + 1 or stop
         block = data[start:end]
         if scanned := _scanner.scan(block):
-            comment_lines, firsts, lasts = (scanned.comments + (line, 0, 0)).T.tolist()
+            comment_lines, firsts, lasts = (scanned.comments + np.array([line, 0, 0])).T.tolist()
             texts = map(bytes.decode, map(block.__getitem__, map(slice, firsts, lasts)))
             comments += zip(comment_lines, texts, strict=True)
             part, lines = _as_stream(scanned.values, scanned.counts, line), scanned.counts.size - 1
