@@ -74,6 +74,9 @@ def _start_helper(number: int, count: int) -> "subprocess.Popen[bytes]":
 def as_only_command() -> Iterator[None]:
     """Skip work that Python and xarray would do around a command that the process ends with."""
     after_import("xarray", _defer_dask)
+    after_import("scipy", _defer_numpy_tools)
+    if "NUMBA_JIT_COVERAGE" not in os.environ:  # numba imports this wherever it is installed
+        sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
     process = _Process()
     process.pause_collector()
     try:
@@ -81,6 +84,17 @@ def as_only_command() -> Iterator[None]:
             yield
     finally:
         process.finish()
+
+
+def _defer_numpy_tools() -> None:
+    """Scipy copies every name of numpy, which would import these two packages."""
+    import numpy as np
+
+    for name in {"f2py", "testing"} - vars(np).keys():
+        if (spec := find_spec(f"numpy.{name}")) and spec.loader:
+            spec.loader = LazyLoader(spec.loader)
+            sys.modules[spec.name] = vars(np)[name] = module = module_from_spec(spec)
+            spec.loader.exec_module(module)
 
 
 def _defer_dask() -> None:

@@ -20,6 +20,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite.binding import parse_assembly
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.serialize import dumps
 
@@ -78,7 +79,8 @@ class KernelCache(NullCache):
         """Store a compiled kernel, and remove those of other versions. A full disk is no error."""
         if self._format is None or not self._format.check_cachable(result):
             return
-        file, data = self._file(signature, result.codegen), dumps(self._format.reduce(result))
+        file = self._file(signature, result.codegen)
+        data = dumps(_without_bitcode(self._format.reduce(result), result.fndesc))
         temporary = file.with_name(f"{uuid.uuid4().hex}.tmp")
         with suppress(OSError):
             try:
@@ -89,6 +91,19 @@ class KernelCache(NullCache):
             for other in self._folder.glob(f"{self._name}.*.nbc"):
                 if self._version not in other.name:
                     other.unlink()
+
+
+def _without_bitcode(entry: Any, function: Any) -> Any:
+    """Keep only the names from the code that a calling kernel would inline: none is given it.
+
+    Reading that code takes most of the time to load an entry.
+    """
+    match entry:
+        case [[name, "object", [machine_code, bytes()]], *rest] if b"NRT_" not in machine_code:
+            names = function.llvm_func_name, function.llvm_cpython_wrapper_name
+            stubs = "".join(f'define void @"{one}"() {{ ret void }}\n' for one in names)
+            return (name, "object", (machine_code, parse_assembly(stubs).as_bitcode())), *rest
+    return entry
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

@@ -18,7 +18,6 @@ from sdla_xr.link.crosstalk import add_aggressors
 from sdla_xr.link.file_cache import FileCache
 from sdla_xr.link.keep import needed_modes, select_kept
 from sdla_xr.link.measurements import receive_and_measure
-from sdla_xr.link.statistical_eye import link_statistical_eye
 from sdla_xr.link.strobe import STROBE, strobe_at_test_points
 from sdla_xr.waveform.filtering import apply
 
@@ -49,6 +48,8 @@ def run_link(
 
         groups["statistical_eye"] = ami_statistical_eye(tables, hops)
     elif tables.statistical_eye:
+        from sdla_xr.link.statistical_eye import link_statistical_eye
+
         lines = 2 if "diff" in groups["filters"]["mode"] else 1
         groups["statistical_eye"] = link_statistical_eye(tables, cache, lines).eye
 
@@ -103,6 +104,8 @@ def run_without_waveform(tables: LinkTables, cache: FileCache) -> xr.DataTree:
         groups["com"], designer, last_frequency, files = link_com(tables, cache)
         networks = archived_networks(designer, last_frequency)
     if tables.statistical_eye:
+        from sdla_xr.link.statistical_eye import link_statistical_eye
+
         groups["statistical_eye"], victim, eye_files = link_statistical_eye(tables, cache)
         networks |= archived_networks(victim.designer, float(victim.filters["stopband"].max()))
         files += eye_files

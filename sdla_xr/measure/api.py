@@ -18,9 +18,7 @@ from sdla_xr.core.settings import validate
 from sdla_xr.core.sweep import SweepInput, map_sweep, rename_clashes
 from sdla_xr.measure.argument_types import MaskArgument, ThresholdArgument
 from sdla_xr.measure.bit_errors import ERROR_LAYOUT, count_bit_errors
-from sdla_xr.measure.bursts import list_bursts
 from sdla_xr.measure.choices import data_dependent_choices
-from sdla_xr.measure.clock_jitter.api import CLOCK_JITTER_LAYOUT, measure_clock
 from sdla_xr.measure.decisions import as_symbols, has_decisions, is_too_long, needs_slicing
 from sdla_xr.measure.eye.mask import MASK_VARIABLES, apply_mask
 from sdla_xr.measure.inputs import (
@@ -29,10 +27,8 @@ from sdla_xr.measure.inputs import (
     input_levels,
     is_receiver_result,
 )
-from sdla_xr.measure.line_codes.decode import decode_symbols
 from sdla_xr.measure.pipeline import run_pipeline
 from sdla_xr.measure.settings import MeasureSettings
-from sdla_xr.measure.setup_hold import measure_setup_hold
 from sdla_xr.receiver.argument_types import PatternArgument
 
 # The variables that `measure` copies from the eye and from the error count, and their new names.
@@ -539,6 +535,8 @@ def measure(
     reserved = {*_FROM_EYE.values(), *_FROM_ERRORS.values(), *MASK_VARIABLES}
     reserved |= {*_FROM_CODE.values()}
     if settings.clock_jitter:
+        from sdla_xr.measure.clock_jitter.api import CLOCK_JITTER_LAYOUT
+
         reserved |= CLOCK_JITTER_LAYOUT.names
     diagram, figures, *others = run_pipeline(
         v, None, settings, wanted, strict=strict, reserved=reserved
@@ -549,6 +547,8 @@ def measure(
     if has_decisions(v):
         counts["errors"] = bit_errors(v, settings.pattern, levels=settings.levels)
         if settings.code:
+            from sdla_xr.measure.line_codes.decode import decode_symbols
+
             counts["code"] = decode_symbols(v, settings.code)
     for name, count in counts.items():
         count = rename_clashes(count, set(count["reason"].dims) - set(figures["locked"].dims))
@@ -566,6 +566,8 @@ def _add_clock_jitter(
     figures: xr.Dataset, v: Data, settings: MeasureSettings, strict: bool
 ) -> xr.Dataset:
     """Add what `clock_jitter` gives for `v`, or for the clock of its data."""
+    from sdla_xr.measure.clock_jitter.api import CLOCK_JITTER_LAYOUT, measure_clock
+
     assert settings.clock_jitter
     if settings.clock_jitter.recovered and not is_receiver_result(v):
         options: dict[str, Any] = {"clock": settings.clock, "levels": settings.levels or 2}
@@ -583,9 +585,13 @@ def _with_burst_figures(
     """Add setup and hold, and the list of the bursts, where the settings ask for them."""
     taken = set(figures.variables) - set(figures["locked"].dims)
     if settings.setup_hold:
+        from sdla_xr.measure.setup_hold import measure_setup_hold
+
         times = rename_clashes(measure_setup_hold(v, settings, strict=strict), taken)
         figures = _copy_figures(figures, times, _FROM_SETUP_HOLD)
     if settings.setup_hold or settings.bursts.is_expected:
+        from sdla_xr.measure.bursts import list_bursts
+
         found = list_bursts(v, settings.symbol_rate, settings, strict=strict)
         figures = _copy_figures(figures, rename_clashes(found, taken), _FROM_BURSTS)
     return figures

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import sdla_xr
+from sdla_xr.ami.decision_point import recovery
 from sdla_xr.core import long_rows, spill
 from sdla_xr.core.progress import follow_progress
 from tests.ami.links import DT, RATE, UI, lowpass, run_alone
@@ -100,6 +101,20 @@ def test_a_link_streams_its_capture(flexible, streaming, repeater, kind):
     streaming()
     streamed = link.run(NRZ.chunk(time=9001), allow_ami=True)["receiver"].to_dataset()
     assert_same(streamed, loaded)
+
+
+def test_a_recovered_clock_follows_wander_across_segments(flexible, streaming, monkeypatch):
+    v = sdla_xr.synthesize(RATE, 2 * DT, symbols=40_000, rj=1e-12, pj=2e-10, pj_frequency=3e5)["v"]
+    table = flexible("getwave", tick=-1)
+    loaded = run_alone(v, table, swing=1)
+    streaming()
+    monkeypatch.setattr(long_rows, "PIECE_LENGTH", 2**15)
+    monkeypatch.setattr(recovery, "SEGMENT_SYMBOLS", 18_000)
+    monkeypatch.setattr(recovery, "OVERLAP_SYMBOLS", 10_000)
+    streamed = run_alone(v.chunk(time=50_000), table, swing=1)
+    assert streamed["clock"].chunks and streamed["locked"]
+    np.testing.assert_array_equal(streamed["symbols"], loaded["symbols"])
+    np.testing.assert_allclose(streamed["clock"], loaded["clock"], rtol=0, atol=0.005 * UI)
 
 
 def test_a_gap_is_named_by_its_time(flexible, streaming):

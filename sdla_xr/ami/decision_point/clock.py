@@ -19,11 +19,9 @@ from sdla_xr.ami.decision_point.symbols import decide_nrz, decide_pam4
 from sdla_xr.ami.flows.configuration import AmiRunConfiguration
 from sdla_xr.cdr.argument_types import ClockArgument
 from sdla_xr.cdr.lock_detect import NoLockError
-from sdla_xr.cdr.recovered_clock import symbols_within
 from sdla_xr.cdr.settings import ClockSettings, describe_clock
 from sdla_xr.core.diagnostics import Choice, WarningRecord, read_choices
 from sdla_xr.core.errors import SdlaError
-from sdla_xr.core.jit import as_kernel_record
 from sdla_xr.core.long_rows import (
     Row,
     as_result,
@@ -213,21 +211,17 @@ class _DecisionPoint:
 
     def _recover_instants(self, x: Row) -> tuple[Row, WarningRecord | None]:
         """Return the sampling instants of the default PLL, in seconds, and any warning."""
-        from sdla_xr.cdr.recovery import recover_record_clock
+        from sdla_xr.ami.decision_point.recovery import recover_instants
         from sdla_xr.cdr.sweep import prefilter_choice
 
         axis, settings = self.axis, ClockSettings()
-        rate, levels = 1 / self.config.bit_time, self.config.levels
-        clock = recover_record_clock(as_kernel_record(x[:]), axis, settings, rate, levels=levels)
-        if clock.warning and not clock.locked:
-            raise NoLockError(clock.warning.message, **clock.warning.values)
+        instants, clock = recover_instants(self.config, x, axis)
         method = f"clock: {describe_clock(settings, 1 / (clock.ui * axis.step))}"
         self.choices[_recovery_choice("as the model gives no clock times")] = None
         self.choices[Choice("cdr.method", method, method=settings.method)] = None
         if clock.pre_equalized:
             self.choices[prefilter_choice()] = None
-        centres = clock.centres[symbols_within(clock.centres, 0, x.size)]
-        return axis.start + axis.step * centres, clock.warning
+        return instants, clock.warning
 
     def _positions(self, instants: Row) -> Row:
         """Return the sampling instants that lie in the output, in samples."""

@@ -7,12 +7,18 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from sdla_xr.core.settings import Settings, in_unit
 from sdla_xr.measure.limits import Limit
-from sdla_xr.standards.channel_files import as_sources
 
 # The name of the table, of its group in the result, and of its key in `[limits]`.
 COM = "com"
 
-Sources = Annotated[list[Any], BeforeValidator(as_sources)]
+
+def _as_sources(value: Any) -> list[Any]:
+    from sdla_xr.standards.channel_files import as_sources
+
+    return as_sources(value)
+
+
+Sources = Annotated[list[Any], BeforeValidator(_as_sources)]
 
 
 class ComTable(Settings):

@@ -30,8 +30,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import gaussian_filter1d
 
+from sdla_xr.dsp.moving import circular_gaussian
 from sdla_xr.dsp.windows import kaiser
 from sdla_xr.network.grid import NEGATIVE_TIME_FRACTION
 
@@ -258,9 +258,7 @@ def _fit_terms(
 
 def _refined_prior(taps: np.ndarray) -> np.ndarray:
     """Return a prior from a fit's own taps. It is sharper than the window's, and has slow parts."""
-    power = gaussian_filter1d(
-        taps**2, _SMOOTHING_TAPS, axis=1, mode="wrap", truncate=_SMOOTHING_SIGMAS
-    )
+    power = circular_gaussian(taps**2, _SMOOTHING_TAPS, round(_SMOOTHING_SIGMAS * _SMOOTHING_TAPS))
     return _REFINED_PRIOR_GAIN * power
 
 

@@ -7,10 +7,10 @@ a reciprocal network. Both steps here remove only what a statistical test cannot
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import gammainccinv
 
 from sdla_xr.core.diagnostics import Choice
+from sdla_xr.dsp.moving import moving_maximum
 from sdla_xr.dsp.windows import kaiser
 from sdla_xr.network.conditioning.band_edge import append_taper, prepend_taper
 from sdla_xr.network.conditioning.noise import MIN_NOISE_POINTS
@@ -72,6 +72,8 @@ def average_reciprocal_terms(terms: np.ndarray, shape: tuple[int, ...]) -> tuple
     noisy = np.flatnonzero((typical > _MIN_NOISE) & (typical < _MAX_NOISE))
     result, pairs = terms.copy(), 0
     for k in noisy:
+        from scipy.ndimage import median_filter
+
         level = median_filter(np.abs(difference[k]), _LOCAL_POINTS) + _MIN_NOISE
         whitened = _limit(difference[k] / level)
         power = np.abs(fft.fft(whitened, 2 * count)) ** 2
@@ -191,13 +193,17 @@ def _find_echoes(power: np.ndarray, taps_per_sample: float) -> np.ndarray:
     test has found count as noise in the wider ones, so that the quiet time between them is found.
     The result rises gradually up to the limit, so that it changes little with the data.
     """
+    from scipy.ndimage import uniform_filter1d
+
     found = np.zeros(power.shape)
     for width in _TEST_WIDTHS:
         samples = max(width / taps_per_sample, 1)
         limit = gammainccinv(samples, _ECHO_FALSE_ALARM / power.shape[1]) / samples
         mean = uniform_filter1d(power + found * (1 - power), width, mode="wrap")
         certainty = np.clip(2 * (mean - 1) / (limit - 1) - 1, 0, 1)
-        found = np.maximum(found, maximum_filter1d(certainty, width + 2 * _GUARD_TAPS, mode="wrap"))
+        found = np.maximum(
+            found, moving_maximum(certainty, width + 2 * _GUARD_TAPS, is_circular=True)
+        )
     return found
 
 
@@ -217,7 +223,7 @@ def _without_signals(rest: np.ndarray) -> np.ndarray:
         power = np.abs(responses) ** 2 * 4 * half
         found = power > np.log(power.size / _FALSE_ALARM)
         if found.any():
-            found = maximum_filter1d(found, 1 + 2 * _GUARD_TAPS, mode="wrap")
+            found = moving_maximum(found, 1 + 2 * _GUARD_TAPS, is_circular=True)
             bands = fft.fft(responses * found) * window
             rest = rest - (bands[:-1, half:] + bands[1:, :half]).ravel()[lead - half :][:count]
         half //= _BAND_RATIO

@@ -7,10 +7,10 @@ lies at 0, step, 2 step ...
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.ndimage import maximum_filter1d
 
 from sdla_xr.core.diagnostics import WarningRecord
 from sdla_xr.core.units import si
+from sdla_xr.dsp.moving import moving_maximum
 from sdla_xr.dsp.windows import kaiser, roll_off
 from sdla_xr.network.grid import NEGATIVE_TIME_FRACTION, FrequencyGrid
 
@@ -127,7 +127,7 @@ def _has_stray_echo(thru: np.ndarray, reflection: np.ndarray, peak: int) -> bool
     floor = max(_MIN_ECHO_OVER_PEAK * thru[peak], _MIN_ECHO_OVER_MEDIAN * noise)
 
     # Ringing grows steadily towards the peak, whereas an echo has a lower level behind it.
-    envelope = maximum_filter1d(thru[: peak + 1], _GUARD)
+    envelope = moving_maximum(thru[: peak + 1], _GUARD)
     lowest_behind = np.minimum.accumulate(envelope[::-1])[::-1]
     echoes = np.where(envelope > _MIN_ECHO_OVER_RINGING * lowest_behind, thru[: peak + 1], 0)
     early = echoes[max(peak + 2 * _GUARD - size, 0) : max(int(_EARLY_LIMIT * peak) - _GUARD, 0)]

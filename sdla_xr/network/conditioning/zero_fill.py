@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d
 
+from sdla_xr.dsp.moving import moving_maximum
 from sdla_xr.network.grid import NEGATIVE_TIME_FRACTION
 
 # The fraction of the span that goes before time zero, for all terms or for each; None finds it.
@@ -127,7 +127,7 @@ def _count_negative_taps(magnitude: np.ndarray) -> np.ndarray:
     runs forward from the peak, and the count is negative if the ringing passes the end.
     """
     size = magnitude.shape[1]
-    envelope = maximum_filter1d(magnitude, max(3, size // _ENVELOPE_DIVISOR), axis=1, mode="wrap")
+    envelope = moving_maximum(magnitude, max(3, size // _ENVELOPE_DIVISOR), is_circular=True)
     most = size // 4
     least = min(max(int(NEGATIVE_TIME_FRACTION * size), _MIN_NEGATIVE_TAPS), most)
     backward = envelope[:, size - most - 1 : size - least][:, ::-1]
