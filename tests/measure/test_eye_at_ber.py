@@ -37,6 +37,16 @@ def test_noise_is_told_from_isi_and_crosstalk(levels, echo, crosstalk):
     assert eye["height_at_ber"] < eye["height"]
 
 
+@pytest.mark.parametrize("pattern", [7, 23])
+def test_late_echoes_are_isi(pattern):
+    clean = waveform(bits(pattern, 8000), sigma=0.1)
+    v = clean + sum(0.03 * np.roll(clean.values, 8 * delay) for delay in (55, 90, 301))
+    v = (v + np.random.default_rng(0).normal(0, 0.01, v.size))[8 * 301 :]
+    eye = v.sdla.eye(RATE, ber=1e-12)
+    assert (eye["random_noise"].item(), eye["bounded_noise"].item()) == (near(0.01, 0.06), 0)
+    assert eye["isi"].item() == near(0.09, abs=0.005)
+
+
 def test_the_contour_is_as_wide_as_jitter_and_noise_on_the_edges_allow():
     v = waveform(bits(15, 20_000), rj=2 * PS, noise=0.01, sigma=0.12)
     eye = v.sdla.eye(RATE, contours=[1e-4, 1e-12], bins=(64, 512))

@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 
 from tests.mixes.draw import draw
-from tests.mixes.judge import RIGHT, VERDICTS, checks, verdict
+from tests.mixes.judge import RIGHT, VERDICTS, WARNED, checks, verdict
 
 
 def main(count, first=0, checks_of=lambda seed: checks(draw(seed))):
@@ -16,11 +16,11 @@ def main(count, first=0, checks_of=lambda seed: checks(draw(seed))):
             figures[check.name, check.verdict] += 1
             if check.verdict != RIGHT:
                 print(f"seed {seed}: {check}", flush=True)
-            elif check.errors_off(check.value) > 1:
+            if check.verdict == WARNED and check.interval and not check.is_warned:
                 by_interval[check.name] += 1
     for name in sorted({name for name, _ in figures}):
         counts = ", ".join(f"{figures[name, kind]} {kind}" for kind in VERDICTS)
-        print(f"{name}: {counts}; {by_interval[name]} right only by the interval")
+        print(f"{name}: {counts}; {by_interval[name]} warned only by the interval")
     for kind in VERDICTS:
         print(f"{kind}: {mixes[kind]} of {count} ({mixes[kind] / count:.1%})")
 

@@ -38,7 +38,23 @@ MENDED = {
     "a weak lone symbol within a run at the idle level": (10083, "burst_count"),
     "crosstalk that looks like noise": (20, "height_at_ber"),
     "crosstalk that hides beside BUJ": (147, "tj"),
-    "crosstalk that looks like RJ": (87, "rj"),
+    "three aggressors that look like RJ, in PAM3 bursts": (7013, "rj"),
+    "the same in continuous NRZ": (7042, "rj"),
+    "the same in 1,200 edges": (7101, "rj"),
+    "two aggressors beside BUJ behind a lossy line": (7077, "rj"),
+    "the same in PAM4 packets of 400 edges": (9021, "rj"),
+    "two-valued BUJ that ISI blurs": (9137, "rj"),
+    "a PLL's wander beside BUJ and a static aggressor": (9144, "rj"),
+    "crosstalk that pushes slow edges further": (7022, "tj"),
+    "noise on small steps beside BUJ on large ones": (7123, "tj"),
+    "noise and BUJ on the edges of weak lone symbols": (155, "tj"),
+}
+# Links that hold too little evidence for the figure, which must then say so and stay bounded.
+IN_DOUBT = {
+    "three aggressors that hide two-valued BUJ": (87, "rj"),
+    "crosstalk that shows only in the middles of the symbols": (10042, "rj"),
+    "uniform BUJ in 400 edges": (1165, "rj"),
+    "noise on PAM3 edges that flatten": (1131, "tj"),
 }
 
 
@@ -52,6 +68,12 @@ def test_a_random_link(seed):
 def test_a_figure_that_was_silently_wrong(seed, figure):
     (check,) = (check for check in checks(draw(seed)) if check.name == figure)
     assert check.verdict == RIGHT, str(check)
+
+
+@pytest.mark.parametrize(("seed", "figure"), IN_DOUBT.values(), ids=IN_DOUBT)
+def test_a_figure_that_is_in_doubt(seed, figure):
+    (check,) = (check for check in checks(draw(seed)) if check.name == figure)
+    assert check.verdict != WRONG, str(check)
 
 
 def test_the_truths_of_a_lossless_link_are_the_closed_forms():

@@ -53,7 +53,7 @@ def contour_figures(
         reason = f"there are {len(own)} traces, and separating the noise needs {MIN_TRACES}"
         return {"reason": f"{reason}, on every level; record more"}
     parts = split_eye(traces, levels)
-    volts, errors = _error_map(parts, own, levels)
+    volts, errors = _error_map(parts, levels)
     heights = [
         opening(volts, centre, ber, int(centre.argmin())) for centre in errors[:, :, CENTRE_PHASE]
     ]
@@ -67,7 +67,7 @@ def contour_figures(
         **_height_interval(parts, volts, errors[:, :, CENTRE_PHASE], ber),
         "random_noise": parts.noise.sigma * worst_scale,
         "bounded_noise": parts.noise.bounded * worst_scale,
-        "isi": max(np.ptp(clean[own == level]) for level in range(levels.size)),
+        "isi": max(np.ptp(clean[parts.own == level]) for level in range(levels.size)),
         "contour_lower": lower,
         "contour_upper": upper,
     }
@@ -87,9 +87,7 @@ def _height_interval(
     return {"height_at_ber_low": min(found), "height_at_ber_high": max(found)}
 
 
-def _error_map(
-    parts: EyeParts, own: np.ndarray, levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _error_map(parts: EyeParts, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the volts of each row, and the error ratio as [eye, row, phase]."""
     weights = _at_map_phases(parts.weights)
     # No eye reaches beyond the outer levels, so traces that do are counted a little outside them.
@@ -98,7 +96,7 @@ def _error_map(
     step = volts[1] - volts[0]
     errors = np.zeros((levels.size - 1, MAP_ROWS, PHASES.size))
     for level, scale in enumerate(parts.noise_scales):
-        terms = parts.terms[own == level]
+        terms = parts.terms[parts.own == level]
         counts = np.empty((MAP_ROWS, PHASES.size))
         for column, each in enumerate(weights.T):
             rows = np.rint((terms @ each - volts[0]) / step).clip(0, MAP_ROWS - 1)
@@ -108,7 +106,7 @@ def _error_map(
         for eyes, side in ((errors[:level], 1), (errors[level:], -1)):
             if len(eyes):
                 eyes += sliding_window_view(special.ndtr(side * q), MAP_ROWS)[::-1].copy() @ counts
-    return volts, convolve_jitter(errors / own.size, _jitter_pdf(parts.jitter), 1)
+    return volts, convolve_jitter(errors / parts.own.size, _jitter_pdf(parts.jitter), 1)
 
 
 def _at_map_phases(weights: np.ndarray) -> np.ndarray:

@@ -13,12 +13,12 @@ their histograms. Phases are in UI from the sampling instant.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from sdla_xr.dsp.gram import gram_matrix
 from sdla_xr.measure.jitter.bathtub import LATE, jitter_cdf
 from sdla_xr.measure.jitter.boundaries import BoundarySamples, sample_boundaries
+from sdla_xr.measure.jitter.boundary_fit import MAX_ECHO_LAG, find_echoes
 from sdla_xr.measure.jitter.crosstalk import Crosstalk, find_crosstalk, lacks_dc, usable_boundaries
 from sdla_xr.measure.jitter.distribution import MIN_RMS, Q_GRID, QScaleDistribution, gaussian
 from sdla_xr.measure.jitter.lateness import find_periodic_lateness
@@ -38,7 +38,7 @@ from sdla_xr.receiver.blind.decisions import FIT_RCOND
 # steps are fine enough for a cubic on edges as fast as 0.1 UI.
 TRACE_PHASES = np.linspace(-1, 1, 65)
 CENTRE = TRACE_PHASES.size // 2
-# The span of the ISI, in UI. Later echoes stay in the noise, where they count as bounded.
+# The span of the ISI, in UI. Later echoes are searched for.
 PRECURSORS, POSTCURSORS = 4, 40
 # So many traces fix the rms of the noise to 0.3 %, and take 30 MB.
 MAX_TRACES = 2**16
@@ -49,6 +49,10 @@ MAX_JITTER_SHARE = 0.2
 # A lag has ISI if its weight is this many standard errors at any of these phases. Noise passes
 # that at one lag in 120.
 MIN_LAG_SCORE, TESTED_PHASES = 3, (-0.5, 0, 0.5)
+# A later lag needs this many, which noise passes at any of them in one record of 100.
+MIN_ECHO_SCORE = 4.4
+# At most this share of the traces is left out for the sake of a late echo.
+MAX_UNKNOWN_SHARE = 0.1
 # Beside crosstalk, the Gaussian has at most this share of the noise's rms.
 MAX_GAUSSIAN_SHARE = 0.99
 # The jitter's distribution is taken at so many points, up to so many rms beyond its bounded part.
@@ -56,15 +60,16 @@ JITTER_POINTS, JITTER_REACH = 128, 13
 
 
 class EyeTraces(NamedTuple):
-    """For each symbol: its `volts` at `TRACE_PHASES`, and the `symbols` and `amplitudes` around it.
+    """For each symbol: its `volts` at `TRACE_PHASES`, the `symbols` around it, and its place.
 
-    Those run from the earliest postcursor. `symbols` are only the previous, own and next one, with
-    the number of levels standing for an idle between the levels. The `boundaries` are those of the
-    first signal.
+    `symbols` are the previous, own and next one, with the number of levels standing for an idle
+    between the levels. `places` point into the `amplitudes` of all symbols, which are NaN before
+    each signal. The `boundaries` are those of the first signal.
     """
 
     volts: np.ndarray
     symbols: np.ndarray
+    places: np.ndarray
     amplitudes: np.ndarray
     boundaries: BoundarySamples
 
@@ -72,9 +77,11 @@ class EyeTraces(NamedTuple):
 class EyeParts(NamedTuple):
     """The traces without noise and jitter, as `terms` times `weights[term, phase]`, and those two.
 
-    The noise at each level is `noise` times its entry in `noise_scales`. `jitter` is in UI.
+    The noise at each level is `noise` times its entry in `noise_scales`. `jitter` is in UI. Each
+    trace has the level `own`.
     """
 
+    own: np.ndarray
     terms: np.ndarray
     weights: np.ndarray
     noise: TailFit
@@ -94,12 +101,13 @@ def collect_traces(signal: SlicedSignal) -> EyeTraces:
             symbols[is_idle], amplitudes[is_idle] = signal.levels, idle
     chosen = np.flatnonzero((places >= POSTCURSORS) & (places < symbols.size - PRECURSORS))
     chosen = chosen[:MAX_TRACES]
-    padded = np.pad(amplitudes, (POSTCURSORS, PRECURSORS)).astype(np.float32)
+    needed = amplitudes[: places[chosen].max(initial=0) + PRECURSORS + 1].astype(np.float32)
     positions = signal.centres[chosen, None] + signal.ui * TRACE_PHASES
     return EyeTraces(
         signal.volts_at(positions).astype(np.float32),
         symbols[places[chosen, None] + np.arange(-1, 2)],
-        sliding_window_view(padded, POSTCURSORS + 1 + PRECURSORS)[places[chosen]],
+        places[chosen] + MAX_ECHO_LAG,
+        np.pad(needed, (MAX_ECHO_LAG, 0), constant_values=np.nan),
         sample_boundaries(signal, np.empty(0), lambda k: signal.centres[k] - signal.ui / 2),
     )
 
@@ -109,22 +117,20 @@ def add_traces(a: EyeTraces, b: EyeTraces) -> EyeTraces:
     room = MAX_TRACES - len(a.volts)
     if not room:
         return a
-    joined = (np.concatenate([x, y[:room]]) for x, y in zip(a[:3], b[:3], strict=True))
-    return EyeTraces._make([*joined, a.boundaries])
+    return EyeTraces(
+        np.concatenate([a.volts, b.volts[:room]]),
+        np.concatenate([a.symbols, b.symbols[:room]]),
+        np.concatenate([a.places, b.places[:room] + a.amplitudes.size]),
+        np.concatenate([a.amplitudes, b.amplitudes]),
+        a.boundaries,
+    )
 
 
 def split_eye(traces: EyeTraces, levels: np.ndarray) -> EyeParts:
     """Separate the ISI, the noise and the jitter of traces whose mean `levels` are known."""
-    kinds = np.unique(traces.symbols @ (levels.size + 1) ** np.arange(3), return_inverse=True)[1]
-    others = np.delete(traces.amplitudes, POSTCURSORS + np.arange(-1, 2), axis=1)
-    table = kinds[:, None] == np.arange(kinds.max() + 1)
-    terms, weights, rank = _fit_traces(np.column_stack([table, others]), traces.volts)
-    # A lag that is only noise would widen the ISI, so the fit is repeated without those.
-    tested = np.searchsorted(TRACE_PHASES, TESTED_PHASES)
-    errors = (traces.volts[:, tested] - terms @ weights[:, tested]).std(axis=0)
-    scores = np.abs(weights[-others.shape[1] :, tested]) * others.std() * np.sqrt(len(terms))
-    is_real = (scores > MIN_LAG_SCORE * errors).any(axis=1)
-    terms, weights, rank = _fit_traces(np.column_stack([table, others[:, is_real]]), traces.volts)
+    length = find_pattern_length(traces.boundaries.amplitudes)
+    traces, terms = _isi_terms(traces, levels.size, length)
+    terms, weights, rank = _fit_traces(terms, traces.volts)
     model = terms @ weights
     # Each fitted value takes one trace's worth of the variance with it.
     residual = (traces.volts[:, CENTRE] - model[:, CENTRE]) / np.sqrt(1 - rank / len(terms))
@@ -140,20 +146,50 @@ def split_eye(traces: EyeTraces, levels: np.ndarray) -> EyeParts:
     scales = np.where(scales > MIN_RMS, scales / max(residual.std(), MIN_RMS), 1)
     residual /= scales[own]
     test = look_for_bounded(residual, np.flatnonzero(is_flat))
-    crosstalk, periodic = _find_crosstalk(traces.boundaries, is_suspect=test.is_suspect)
+    crosstalk, periodic = _find_crosstalk(traces.boundaries, length, is_suspect=test.is_suspect)
     if crosstalk and crosstalk.is_bounded:
         shares = np.sqrt(np.percentile(crosstalk.noise, PERCENTILES)) / residual.std()
         noise = fit_with_sigma(residual, shares.clip(max=MAX_GAUSSIAN_SHARE), test.correlation)
-        return EyeParts(terms, weights, noise, scales, _jitter_beside(crosstalk, periodic))
+        return EyeParts(
+            traces.symbols[:, 1], terms, weights, noise, scales, _jitter_beside(crosstalk, periodic)
+        )
     noise = fit_as_tested(residual, test, crosstalk.hidden if crosstalk else 0)
-    return EyeParts(terms, weights, noise, scales, _jitter_alone(lateness, noise, edge_slope))
+    jitter = _jitter_alone(lateness, noise, edge_slope)
+    return EyeParts(traces.symbols[:, 1], terms, weights, noise, scales, jitter)
+
+
+def _isi_terms(traces: EyeTraces, levels: int, pattern_length: int) -> tuple[EyeTraces, np.ndarray]:
+    """Return the traces whose history is known, and their terms: the table and lags with ISI."""
+    kinds = np.unique(traces.symbols @ (levels + 1) ** np.arange(3), return_inverse=True)[1]
+    table = kinds[:, None] == np.arange(kinds.max() + 1)
+    lags = np.r_[-PRECURSORS:-1, 2 : POSTCURSORS + 1]
+    others = traces.amplitudes[traces.places[:, None] - lags]
+    volts = traces.volts[:, np.searchsorted(TRACE_PHASES, TESTED_PHASES)]
+    terms, weights, _ = _fit_traces(np.column_stack([table, others]), volts)
+    residual = volts - terms @ weights
+    # A lag that is only noise would widen the ISI.
+    scores = np.abs(weights[-lags.size :]) * others.std() * np.sqrt(len(terms))
+    is_real = (scores > MIN_LAG_SCORE * residual.std(axis=0)).any(axis=1)
+
+    by_place = np.bincount(
+        traces.places, residual[:, TESTED_PHASES.index(0)], traces.amplitudes.size
+    )
+    amplitudes = np.nan_to_num(traces.amplitudes)
+    found = find_echoes(by_place, amplitudes, POSTCURSORS + 1, pattern_length, MIN_ECHO_SCORE)
+    echoes = traces.amplitudes[traces.places[:, None] - np.array(found, np.intp)]
+    # An echo is left in the noise if too many traces begin too early to know its source.
+    echoes = echoes[:, np.isnan(echoes).mean(axis=0) < MAX_UNKNOWN_SHARE]
+    terms = np.column_stack([table, others[:, is_real], echoes])
+    if (is_known := np.isfinite(echoes).all(axis=1)).all():
+        return traces, terms
+    return EyeTraces._make([*(each[is_known] for each in traces[:3]), *traces[3:]]), terms[is_known]
 
 
 def _find_crosstalk(
-    samples: BoundarySamples, *, is_suspect: bool
+    samples: BoundarySamples, length: int, *, is_suspect: bool
 ) -> tuple[Crosstalk | None, np.ndarray]:
     """Return the parts at the boundaries if any may be crosstalk, and the periodic jitter there."""
-    lateness, length = np.zeros(samples.volts.size), find_pattern_length(samples.amplitudes)
+    lateness = np.zeros(samples.volts.size)
     # Periodic jitter has no DC either, as it acts through the steps.
     if usable_boundaries(samples, lateness).size and (
         is_suspect or lacks_dc(samples, lateness, length)

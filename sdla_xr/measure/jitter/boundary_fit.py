@@ -91,7 +91,7 @@ def fit_boundaries(
     # Jitter can make the edges far less certain than the quiet boundaries, so they count for less.
     variances = first.rough_variances()[0]
     weights = np.sqrt(variances.min() / variances)
-    echoes = _echo_lags(residual * weights**2, amplitudes, pattern_length)
+    echoes = find_echoes(residual * weights**2, amplitudes, NEAR_LAGS.stop, pattern_length)
     terms = np.vstack([terms, *(delayed(amplitudes, lag) * used for lag in echoes)])
     residual = volts - least_squares(terms * weights, volts * weights) @ terms
     # Each fitted value takes one boundary's worth of the variance with it.
@@ -131,13 +131,24 @@ def _terms(amplitudes: np.ndarray, steps: np.ndarray, lateness: np.ndarray) -> n
     return np.array(terms)
 
 
-def _echo_lags(residual: np.ndarray, amplitudes: np.ndarray, pattern_length: int) -> list[int]:
+def find_echoes(
+    residual: np.ndarray,
+    amplitudes: np.ndarray,
+    first: int,
+    pattern_length: int,
+    min_score: float = MIN_ECHO_SCORE,
+) -> list[int]:
+    """Return the lags from `first` on at which symbols explain the `residual`, if it is not 0."""
     size = fft.next_fast_len(residual.size + MAX_ECHO_LAG, real=True)
     # An idle at a level would swamp the data, so only the symbols of bursts count.
-    centred = np.where(residual != 0, amplitudes - amplitudes[residual != 0].mean(), 0)
+    centred = np.where(
+        residual != 0,
+        amplitudes - amplitudes @ (residual != 0) / max(np.count_nonzero(residual), 1),
+        0,
+    )
     products = fft.irfft(fft.rfft(residual, size) * fft.rfft(centred, size).conj(), size)
     last = min(pattern_length or MAX_ECHO_LAG, MAX_ECHO_LAG, residual.size)
-    scores = np.abs(products[NEAR_LAGS.stop : last])
+    scores = np.abs(products[first:last])
     error = np.sqrt(np.square(residual * centred).sum())
     strongest = np.argsort(-scores)[:MAX_ECHO_TERMS]
-    return (strongest[scores[strongest] > MIN_ECHO_SCORE * error] + NEAR_LAGS.stop).tolist()
+    return (strongest[scores[strongest] > min_score * error] + first).tolist()

@@ -75,6 +75,10 @@ class Crosstalk(NamedTuple):
         """Return the rms in UI that all the parts give the edge of such a step."""
         return float(np.sqrt(self._variances(step)[1][0]) / abs(step * self.slope))
 
+    def bounded_share(self, step: float) -> float:
+        """Return the crosstalk's share of that rms."""
+        return float(np.sqrt(self.bounded[0] / self._variances(step)[1][0]))
+
     def _variances(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         gain = (self.slope * step) ** 2 + self.neighbours
         return (

@@ -30,6 +30,8 @@ MIN_EDGES_FOR_BUJ = 1000
 # TJ is in doubt if an end of its interval lies further from it than this share: twice the error
 # that the tail fit has with 200,000 edges.
 MAX_TJ_DOUBT = 0.16
+# RJ is in doubt if its interval spans more than this factor, and more than this many UI.
+MAX_RJ_DOUBT, MIN_RJ_DOUBT_UI = 2, 0.005
 
 
 def total_jitter_figures(
@@ -71,7 +73,7 @@ def total_jitter_figures(
     tj_range[0] = min(lowest, tj) * ui
     warnings = [
         _glitch_warning(record.glitch_positions[is_far], axis),
-        _doubt_warning(tj_range, tie.size) if is_in_doubt else None,
+        _doubt_warning(np.array(fit.sigma_range) * ui, tj_range, tie.size) if is_in_doubt else None,
         _bathtub_warning(cdf, np.r_[tie[first_split:], unmodelled], ui, settings),
     ]
     dj_ends = bounded.min() - fit.bounded / 2, bounded.max() + fit.bounded / 2
@@ -117,17 +119,22 @@ def _glitch_warning(positions: np.ndarray, axis: TimeAxis) -> WarningRecord | No
 
 def _is_in_doubt(fit: TailFit, tj_range: np.ndarray) -> bool:
     """Return whether the edges show signs of BUJ, but are too few to say how much."""
-    low, tj, high = tj_range
-    return fit.p_value <= SUSPECT_P_VALUE and max(high - tj, tj - low) > MAX_TJ_DOUBT * tj
+    (low, tj, high), (rj_low, rj_high) = tj_range, fit.sigma_range
+    doubts_rj = rj_high > max(MAX_RJ_DOUBT * rj_low, rj_low + MIN_RJ_DOUBT_UI)
+    doubts_tj = max(high - tj, tj - low) > MAX_TJ_DOUBT * tj
+    return (fit.p_value <= SUSPECT_P_VALUE or not fit.is_gaussian) and (doubts_rj or doubts_tj)
 
 
-def _doubt_warning(tj_range: np.ndarray, edge_count: int) -> WarningRecord:
-    low, _, high = tj_range
+def _doubt_warning(rj_range: np.ndarray, tj_range: np.ndarray, edge_count: int) -> WarningRecord:
+    (low, _, high), (rj_low, rj_high) = tj_range, rj_range
     return WarningRecord(
         "jitter.few_edges",
-        f"{edge_count} edges are too few to tell RJ from bounded jitter, so tj may lie from "
-        f"{si(low, 's', 3)} to {si(high, 's', 3)}; record more",
+        f"{edge_count} edges are too few to tell RJ from bounded jitter, so rj may lie from "
+        f"{si(rj_low, 's', 3)} to {si(rj_high, 's', 3)}, and tj from {si(low, 's', 3)} to "
+        f"{si(high, 's', 3)}; record more",
         edge_count=edge_count,
+        rj_low=rj_low,
+        rj_high=rj_high,
         tj_low=low,
         tj_high=high,
     )

@@ -32,7 +32,7 @@ MAX_RMS_RATIO = 1.5
 MIN_CROSSTALK_SHARE = 0.06
 # The boundaries show bounded jitter if the Gaussian's share of the rms is surely below this.
 MAX_GAUSSIAN_SHARE = 0.999
-# An edge is as slow as it is this many rms of its jitter further out: of the bounded part for TJ,
+# An edge is as slow as it is this many rms of its jitter further out: of the crosstalk for TJ,
 # and of all of it for the upper end of TJ's interval.
 OUTWARD_RMS = 1.5
 
@@ -82,9 +82,10 @@ def fit_uncorrelated(
     if all(shape.is_gaussian for shape in shapes):  # the split has counted every value fitted
         rms *= fit.sigma / shapes[0].sigma / np.sqrt(np.average(rms**2, weights=counts))
     fits = [shapes[group].scaled(each) for group, each in zip(scales.groups, rms, strict=True)]
+    coupled = crosstalk.bounded_share(2 / (record.levels - 1)) if crosstalk and shares else 0
     return UncorrelatedJitter(
         _over_all_edges(fits, counts, scales.groups),
-        list(map(_slowed, fits, rms, scales.growth)),
+        [_slowed(*each, coupled) for each in zip(fits, rms * scales.growth, strict=True)],
         scales.kinds,
         WaveformEvidence(slopes, crosstalk),
     )
@@ -146,13 +147,15 @@ def _over_all_edges(fits: list[TailFit], counts: np.ndarray, groups: np.ndarray)
     )
 
 
-def _slowed(fit: TailFit, rms: float, growth: float) -> TailFit:
-    """Return the tails with a Gaussian that grows as an edge moves outwards and gets slower."""
-    bounded = 0 if fit.is_gaussian else np.sqrt(max(rms**2 - fit.sigma**2, 0))
+def _slowed(fit: TailFit, growth: float, coupled: float) -> TailFit:
+    """Return the tails with a Gaussian that grows as an edge is pushed outwards and gets slower.
+
+    It grows by the share `growth` for each rms, of which crosstalk has the share `coupled`.
+    """
     (narrow, wide), gaussian = fit.distribution_range, Q_GRID * fit.sigma * growth * OUTWARD_RMS
     return fit._replace(
-        distribution=QScaleDistribution(fit.distribution.quantiles + gaussian * bounded),
-        distribution_range=(narrow, QScaleDistribution(wide.quantiles + gaussian * rms)),
+        distribution=QScaleDistribution(fit.distribution.quantiles + gaussian * coupled),
+        distribution_range=(narrow, QScaleDistribution(wide.quantiles + gaussian)),
     )
 
 
