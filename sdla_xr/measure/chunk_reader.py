@@ -13,13 +13,11 @@ from sdla_xr.measure.chunks import SampleChunk
 from sdla_xr.measure.clock import overlap_samples
 from sdla_xr.measure.inputs import MeasurementSetup
 
-# Few chunks are in memory at once here, so they can be this many times as long as in a dask graph.
-CHUNK_FACTOR = 2
 # The least overlap, over the length of a chunk. It holds most bursts that cross a seam.
-MIN_OVERLAP_SHARE = 1 / 64
+MIN_OVERLAP_SHARE = 1 / 32
 # At least so many chunks are read together, so that several cores have work.
 MIN_CHUNKS_AT_ONCE = 4
-# Each chunk that is being measured holds about 200 MB, as does each record's jitter split.
+# Each chunk that is being measured holds about 100 MB, and each record's jitter split 250 MB.
 MAX_THREADS = 3
 # A chunk with no clock is idle if it moves by less than this share of the range of the data.
 MAX_IDLE_SWING = 0.5
@@ -37,7 +35,7 @@ class RecordChunks:
     ) -> None:
         volts, rates, thresholds, *clock = arrays
         self.setup, self.records = setup, records
-        length = CHUNK_FACTOR * chunks.CHUNK_SAMPLES
+        length = chunks.CHUNK_SAMPLES
         settling = 0 if clock else overlap_samples(setup, slowest_rate)
         self.overlap = max(settling, int(MIN_OVERLAP_SHARE * length))
         self.seams = chunks.find_seams(setup.axis.size, length, self.overlap)

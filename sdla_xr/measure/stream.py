@@ -22,10 +22,12 @@ from sdla_xr.measure.clock import ChunkReference, ClockLine, fit_common_line, re
 from sdla_xr.measure.inputs import Measurement, MeasurementSetup
 from sdla_xr.measure.jitter.tie_store import TieStore
 
-# The records of so many sweep points are read together. Each holds about 60 MB.
+# The records of so many sweep points are read together. Each holds about 30 MB.
 MAX_RECORDS_AT_ONCE = 8
 
 Figures = Callable[[Measurement, ChunkResult], PointResult]
+# The constant clock of each chunk, for each record.
+Lines = list[list[ClockLine | None]]
 
 
 def stream_records(
@@ -75,17 +77,20 @@ def _measure_chunks(
         result = measure_chunk(setup, chunk, references[row], line)
         return result, float(np.ptp(chunk.volts))
 
+    def add_batch(batch: list[tuple[int, SampleChunk]], lines: Lines | None) -> None:
+        jobs = [
+            (row, chunk, lines[row].pop(0) if lines else None)
+            for row, chunk in _prepare(setup, batch, references)
+        ]
+        for job, found in zip(jobs, map_in_threads(measure, jobs, MAX_THREADS), strict=True):
+            sums[job[0]].add(*found)
+
     with progress_task("Measuring", len(reader) * (1 + is_constant)) as advance:
         lines = _fit_lines(setup, reader, references, advance) if is_constant else None
         for batch in reader:
-            jobs = [
-                (row, chunk, lines[row].pop(0) if lines else None)
-                for row, chunk in _prepare(setup, batch, references)
-            ]
-            for job, found in zip(jobs, map_in_threads(measure, jobs, MAX_THREADS), strict=True):
-                sums[job[0]].add(*found)
-            advance(len(jobs))
-            del batch, jobs, job  # before the next samples are read
+            add_batch(batch, lines)
+            advance(len(batch))
+            batch.clear()  # before the next samples are read
     return [each.total() for each in sums]
 
 
@@ -116,7 +121,7 @@ def _fit_lines(
     reader: RecordChunks,
     references: list[ChunkReference | None],
     advance: Callable[[float], None],
-) -> list[list[ClockLine | None]]:
+) -> Lines:
     """Return the constant clock for each chunk of each record, from a pass of its own."""
     regressions: list[list[Any]] = [[] for _ in references]
 

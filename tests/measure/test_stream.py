@@ -23,7 +23,7 @@ COUNTS = ("edge_count", "burst_count", "read_bursts", "bits", "bit_errors", "sli
 @pytest.fixture(autouse=True)
 def short_chunks(monkeypatch):
     """Chunks of 24,000 samples. No step may be given more than one with its overlaps."""
-    monkeypatch.setattr(chunks, "CHUNK_SAMPLES", 12_000)
+    monkeypatch.setattr(chunks, "CHUNK_SAMPLES", 24_000)
     monkeypatch.setattr(long_rows, "MAX_LOADED_SAMPLES", 30_000)
     monkeypatch.setattr(chunk_reader, "MIN_OVERLAP_SHARE", 1 / 8)
     monkeypatch.setattr(prefilter, "LEVEL_SAMPLES", 2**14)
