@@ -66,6 +66,14 @@ def test_a_tone_beside_a_harmonic_of_the_pattern_is_pj_and_one_on_it_is_ddj(leng
     assert [figures["pj"], figures["ddj"]] == near(expected, 0.05 if offset else 0.15)
 
 
+@pytest.mark.parametrize("cycles", [2.3, 7.7, 31.4])
+def test_a_slow_tone_is_found_across_idles(cycles):
+    symbols = random_bits(20_000) * (np.arange(20_000) * 0.0013 % 1 < 0.3)
+    edges = edges_of(symbols)
+    tone = 0.01 * np.sin(2 * np.pi * cycles * edges / symbols.size)
+    assert figures_of(tie_record(symbols, tone + NOISE[: edges.size]))["pj"] == near(0.02, 0.1)
+
+
 def short_pattern(seed):
     return replace(draw(seed), pattern=7, aggressors=())
 
@@ -76,6 +84,8 @@ LINKS = {
     "the drift of a PLL in the idles": (draw(10_130), "pj"),
     "a short pattern of PAM4": (short_pattern(10_069), "dcd"),
     "the first edge after an idle at a level": (draw(7170), "ddj"),
+    "two weak tones in few edges": (draw(1138), "pj"),
+    "a tone beside a harmonic of PRBS7": (draw(1026), "pj"),
     "a tone under SSC": (draw(3231), "pj"),
     "the same on PRBS7": (replace(draw(1289), symbol_count=40_000, ssc_frequency=2e-5), "pj"),
     "an echo that equals the transitions of PRBS7": (draw(241), "dcd"),

@@ -8,6 +8,8 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import fft
 
+from sdla_xr.measure.jitter.outliers import find_outliers
+
 # Up to this many symbols the FFT is padded to twice the length, to place peaks between bins.
 # Longer records are not, to save time.
 MAX_PADDED_SYMBOLS = 2**18
@@ -20,8 +22,13 @@ FALSE_PEAK_EXPONENT = 8
 # The local noise floor is the median over this many bins on each side. A tone, which is 4 bins wide
 # under the Hann window, hardly moves it.
 LOCAL_FLOOR_BINS = 64
+# A clock's error in each burst raises the floor at the lowest frequencies only. So with idles, the
+# median reaches no further above a peak than DC lies below it, but at least so many bins.
+MIN_LOCAL_FLOOR_BINS = 16
 # The Hann window times this, cut off at 1, tapers only 3 % of the record at each end.
 FLAT_WINDOW_GAIN = 100
+# With more edges, the Hann window hides no tone over a quarter of the rms, peak to peak.
+MAX_EDGES_FOR_WEAK_TONES = 2**13
 # In symbols. Data have shorter runs, so a longer time without an edge is an idle between bursts.
 MIN_GAP = 64
 _TINY = 1e-30
@@ -81,8 +88,20 @@ class TieSpectrum:
     def find_peaks(
         self, tie: np.ndarray, min_amplitude: float, max_count: int
     ) -> list[tuple[float, float]]:
-        """Return (frequency, amplitude) of the peaks that noise would not give, strongest first."""
-        amplitudes = self.amplitudes(tie)
+        """Return (frequency, amplitude) of the peaks that noise would not give, strongest first.
+
+        The Hann window keeps strong tones apart, but loses a third of the evidence for a weak one.
+        So if it shows none in a short record, where such a tone may matter, a flat one is tried.
+        """
+        peaks = self._find_peaks(tie, min_amplitude, max_count, flat_window=False)
+        if peaks or self.edge_symbols.size > MAX_EDGES_FOR_WEAK_TONES or find_outliers(tie).any():
+            return peaks
+        return self._find_peaks(tie, min_amplitude, max_count, flat_window=True)
+
+    def _find_peaks(
+        self, tie: np.ndarray, min_amplitude: float, max_count: int, *, flat_window: bool
+    ) -> list[tuple[float, float]]:
+        amplitudes = self.amplitudes(tie, flat_window=flat_window)
         floor = _median(amplitudes[:: amplitudes.size // NOISE_FLOOR_POINTS + 1])
         margin = self.peak_margin
         high = np.flatnonzero(amplitudes > max(margin * floor, min_amplitude))
@@ -93,11 +112,18 @@ class TieSpectrum:
         reach = LOCAL_FLOOR_BINS * self.points_per_bin
         maxima = maxima[np.argsort(-amplitudes[maxima])][:max_count]
         around, peaks = amplitudes, []
-        if maxima.size and np.diff(self.edge_symbols).max() > MIN_GAP:
+        has_idles = maxima.size and np.diff(self.edge_symbols).max() > MIN_GAP
+        if has_idles:
             # Idles give a tone sidebands, which are no noise floor and go when the tone does.
-            around = self.amplitudes(self._without_tone(tie, maxima[0] / self._fft_size))
+            around = self.amplitudes(
+                self._without_tone(tie, maxima[0] / self._fft_size), flat_window=flat_window
+            )
         for k in maxima:
             # Random jitter need not be white, so a peak must also stand above its surroundings.
+            if has_idles:
+                reach = np.clip(
+                    k, *self.points_per_bin * np.r_[MIN_LOCAL_FLOOR_BINS, LOCAL_FLOOR_BINS]
+                )
             local = (around if k == maxima[0] else amplitudes)[max(k - reach, 0) : k + reach]
             if amplitudes[k] > margin * _median(local):
                 point = k + _parabola_vertex(*np.log(padded[k : k + 3], dtype=float))
