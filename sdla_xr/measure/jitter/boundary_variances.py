@@ -66,7 +66,7 @@ class _Likelihood:
 
     def __init__(self, residual: BoundaryResidual) -> None:
         self.volts, self._is_unused = residual.volts, ~residual.used
-        self._pairs = np.array([residual.used & delayed(residual.used, -lag) for lag in _LAGS])
+        self._pairs = np.array([residual.used & delayed(residual.used, -k) for k in range(BANDS)])
         steady = np.vstack([_LAGS == 0, 0 * _LAGS, _DIFFERENCE])
         self.parts = steady[..., None] * self._pairs
         self.parts[JITTER] = jitter_covariance(residual, _LAGS) * self._pairs

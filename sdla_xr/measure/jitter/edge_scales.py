@@ -65,7 +65,8 @@ def find_edge_scales(
         np.bincount(cells, each, ISI_BINS * group_count).reshape(group_count, -1)
         for each in (None, squares)
     )
-    kinds, found = np.zeros(counts.shape, np.intp), []
+    kinds = np.zeros(counts.shape, np.intp)
+    found: list[tuple[int, float, float]] = []
     for group, (count, total) in enumerate(zip(counts, sums, strict=True)):
         slowness = np.ones(ISI_BINS)
         if slopes:

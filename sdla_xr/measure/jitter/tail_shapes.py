@@ -47,7 +47,7 @@ class TailShapes(NamedTuple):
     @property
     def is_mixture(self) -> np.ndarray:
         """Whether each shape is a mixture of Gaussians, and has no bounded part."""
-        return ~self.offsets.any(axis=1)
+        return np.asarray(~self.offsets.any(axis=1))
 
 
 @cache
