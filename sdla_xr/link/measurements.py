@@ -1,7 +1,7 @@
 """The eyes and measurements of a link's test points and of its receiver's output."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from sdla_xr.core.diagnostics import Choice, merge_test_points, read_choices, record_choices
 from sdla_xr.core.errors import SdlaError, located
+from sdla_xr.core.long_rows import is_streamed
 from sdla_xr.core.parallel import map_in_threads
 from sdla_xr.io.waveform import read_waveform
 from sdla_xr.link.config import EQUALIZED, LinkTables, MeasureTable
@@ -63,7 +64,7 @@ def _receive_while_measuring(
         return receiver, meter.measure_equalized(receiver)
 
     jobs: list[Callable[[], Any]] = [equalize, partial(meter.measure_points, waveforms)]
-    (receiver, equalized), at_points = map_in_threads(operator.call, jobs)
+    (receiver, equalized), at_points = _run_jobs(jobs, waveforms)
     eye, figures = meter.join([*at_points, *equalized], waveforms, receiver)
     return {"receiver": receiver, "eye": eye, "measurements": figures}
 
@@ -78,8 +79,13 @@ def measure_test_points(
     """Return the eyes and the figures along `test_point`. The receiver's output is "equalized"."""
     meter = _Meter(tables, cache, receiver, strobe)
     jobs = [partial(meter.measure_points, waveforms), partial(meter.measure_equalized, receiver)]
-    at_points, equalized = map_in_threads(operator.call, jobs)
+    at_points, equalized = _run_jobs(jobs, waveforms)
     return meter.join([*at_points, *equalized], waveforms, receiver)
+
+
+def _run_jobs(jobs: Sequence[Callable[[], Any]], waveforms: xr.Dataset) -> list[Any]:
+    """Run the jobs side by side; or in turn if each streams, on all cores and with much memory."""
+    return map_in_threads(operator.call, jobs, 1 if is_streamed(waveforms["v"]) else None)
 
 
 class _Meter:

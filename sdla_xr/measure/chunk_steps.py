@@ -67,8 +67,11 @@ def measure_chunk(
     settings, chunk = setup.settings, chunk._replace(volts=as_kernel_record(chunk.volts))
     try:
         clock = recover_chunk_clock(setup, chunk, reference, line)
-        slice_between = partial(slice_signal, chunk.volts, clock, setup.levels, chunk.thresholds)
-        signal = slice_between(chunk.start, chunk.stop)
+        stop = chunk.stop + SEAM_SYMBOLS * clock.ui
+        timed = slice_signal(chunk.volts, clock, setup.levels, chunk.thresholds, chunk.start, stop)
+        if timed.centres[1] >= chunk.stop:
+            raise NoBurstError("the clock begins at the end of the chunk")
+        signal = timed.before(chunk.stop)
     except NoLockError as error:
         # A copy has no traceback, which would keep the samples in memory.
         failure = type(error)(str(error), **error.values)
@@ -89,16 +92,11 @@ def measure_chunk(
         folded = signal if setup.has_receiver_clock else signal._replace(reference_edge=tick)
         eye = accumulate_eye(folded, crossings, settings, setup.merges_traces, is_first)
     if {"jitter", "errors", "code"} & {*setup.wanted}:
-        if np.isfinite(chunk.stop):
-            signal = slice_between(signal.centres[0], chunk.stop + SEAM_SYMBOLS * signal.ui)
-        elif reference and chunk.is_whole_record:
+        if reference and chunk.is_whole_record:
             # Only the eye is shared; each acquisition is timed at its own threshold.
             crossings = find_threshold_crossings(signal)
-        signal, symmetric = (
-            signal._replace(reference_edge=tick),
-            settings.transitions == "symmetric",
-        )
-        tie = measure_tie(signal, crossings, symmetric, chunk.offset, with_boundaries=is_first)
+        timed, symmetric = timed._replace(reference_edge=tick), settings.transitions == "symmetric"
+        tie = measure_tie(timed, crossings, symmetric, chunk.offset, with_boundaries=is_first)
     result = ChunkResult(eye, tie, clock.pre_equalized, warnings)
     return result._replace(bursts=bursts, has_bursts=signal.bursts is not None)
 

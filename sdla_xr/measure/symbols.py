@@ -1,6 +1,6 @@
 """A waveform sampled at its clock and sliced into symbols. Positions are in samples."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -72,6 +72,19 @@ class SlicedSignal(NamedTuple):
             return self.centres[symbols] - self.ui / 2
         return (self.centres[symbols - 1] + self.centres[symbols]) / 2
 
+    def before(self, stop: float) -> Self:
+        """Return the symbols that are sampled before `stop`."""
+        count = int(np.searchsorted(self.centres, stop))
+        if count >= self.centres.size:
+            return self
+        sliced, symbols, *others = self.decisions
+        arrays = "centres", "samples", "slicer_centres", "slicer_samples"
+        return self._replace(
+            **{name: getattr(self, name)[:count] for name in arrays},
+            decisions=SymbolDecisions._make((sliced[:count], symbols[:count], *others)),
+            bursts=self.bursts and self.bursts.select(np.arange(self.centres.size) < count),
+        )
+
     def volts_at(self, positions: np.ndarray) -> np.ndarray:
         """Return the waveform at these positions."""
         return _interpolate(self.volts, positions, self.band_limited)
@@ -105,7 +118,7 @@ def slice_signal(
             f"{MIN_SYMBOLS}; record more"
         )
     centres = slicer_centres = clock.centres[first:last]
-    interpolation, band_limited = _edge_shape(volts[int(centres[0]) :], ui)
+    interpolation, band_limited = _edge_shape(volts, centres, ui, bursts is not None)
     samples = slicer_samples = _interpolate(volts, centres, band_limited)
     if clock.tracking_centres is not None:
         slicer_centres = clock.tracking_centres[first:last]
@@ -184,17 +197,20 @@ def fill_idles(signal: SlicedSignal) -> tuple[np.ndarray, np.ndarray, float]:
     return places, symbols, float(2 * share)
 
 
-def _edge_shape(volts: np.ndarray, ui: float) -> tuple[Interpolation, bool]:
+def _edge_shape(
+    volts: np.ndarray, centres: np.ndarray, ui: float, has_idles: bool
+) -> tuple[Interpolation, bool]:
     """Return the curve on which to time crossings, and whether the record is band-limited."""
     if ui < MIN_SAMPLES_PER_UI_FOR_SHAPE:
         return "sinc", True
-    head = volts[: int(SHAPE_SYMBOLS * ui)].astype(float)
+    head = volts[int(centres[0]) :][: int(SHAPE_SYMBOLS * ui)].astype(float)
     interpolation = choose_interpolation(head)
     if interpolation == "line":
         return interpolation, False
     count = max(int(head.size / ui / SYMBOLS_PER_STEP), 1)
     step = np.partition(np.abs(np.diff(head)), -count)[-count]
-    return interpolation, bool(step <= STEP_SHARE * np.ptp(np.quantile(head, SWING_QUANTILES)))
+    data = volts[np.rint(centres[:SHAPE_SYMBOLS]).astype(np.intp)] if has_idles else head
+    return interpolation, bool(step <= STEP_SHARE * np.ptp(np.quantile(data, SWING_QUANTILES)))
 
 
 def _interpolate(volts: np.ndarray, positions: np.ndarray, band_limited: bool) -> np.ndarray:

@@ -36,6 +36,7 @@ MENDED = {
     "a pattern that repeats a long run at the idle level": (3064, "burst_count"),
     "a weak lone symbol beside idles of 4 UI": (5668, "burst_count"),
     "a weak lone symbol within a run at the idle level": (10083, "burst_count"),
+    "short bursts whose idles make their edges look like steps": (1031, "height"),
     "crosstalk that looks like noise": (20, "height_at_ber"),
     "crosstalk that hides beside BUJ": (147, "tj"),
     "three aggressors that look like RJ, in PAM3 bursts": (7013, "rj"),
