@@ -6,7 +6,6 @@ The wander is bounded, but it is slow and looks random, so it would otherwise co
 import numpy as np
 from scipy import fft
 
-from sdla_xr.cdr.loop_filter import LoopFilter
 from sdla_xr.cdr.pll import fit_clock
 from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.measure.jitter.ddj import LOOKAHEAD, DdjModel
@@ -25,8 +24,6 @@ RESPONSE_TIME_CONSTANTS = 8
 # A loop passes less of the DDJ than this many times what the widest filter passes. A larger fit
 # has found something else, such as a slow tone.
 MAX_GAIN = 2
-# So far below its natural frequency, a second-order loop leaves a quarter of a tone.
-BELOW_BANDWIDTH_RATIO = 2
 # In UI rms. Less ISI than this cannot cause wander that matters.
 MIN_ISI_RMS = 1e-4
 
@@ -37,9 +34,6 @@ class ClockWander:
     A constant clock has none. For a PLL of this package it is computed, with the loop as a linear
     filter. An explicit clock may come from a loop that is not known, so there it `is_fitted`.
     `time_base` has the clock's times at the edges, if its rate changes.
-
-    The PLL of bursts does not follow DDJ, but it drifts in each idle. It would have removed the
-    data's tones below its bandwidth, so those below `slowest_tone` are that drift, and no PJ.
     """
 
     def __init__(
@@ -50,11 +44,8 @@ class ClockWander:
         clock: ClockSettings,
         sample_interval: float,
     ) -> None:
-        self.is_fitted, self.slowest_tone = clock.method == "explicit", 0.0
-        if record.active is not None and clock.method == "pll":
-            period = record.ui * sample_interval
-            kp, ki = LoopFilter.from_settings(clock, 1 / period).discrete_gains(period)
-            self.slowest_tone = (np.sqrt(ki) or kp) / (2 * np.pi) / BELOW_BANDWIDTH_RATIO
+        self.is_fitted = clock.method == "explicit"
+        if record.active is not None and clock.method == "pll":  # that of bursts follows no DDJ
             clock = ClockSettings(method="constant")
         self._record, self._model, self._skipped = record, model, skipped
         self._clock, self._sample_interval = clock, sample_interval

@@ -227,7 +227,6 @@ def _split_once(
 
     if model.pattern_length:
         ddj = model.denoise_pattern(tie - pj - wander, ddj, rj**2)
-    tones = [tone for tone in tones if tone.frequency >= clock.slowest_tone]
     parts = JitterComponents(
         uncorrelated=assume_gaussian(rj, residual.size),
         deterministic=ddj.shift + pj + wander + outliers,

@@ -62,7 +62,7 @@ class TieSpectrum:
     @cached_property
     def frequency(self) -> np.ndarray:
         """The frequency of each of the `amplitudes`."""
-        return fft.rfftfreq(self._fft_size)
+        return np.linspace(0, 0.5, self._fft_size // 2 + 1)
 
     def amplitudes(self, tie: np.ndarray, *, flat_window: bool = False) -> np.ndarray:
         """Return the peak amplitude that a tone would have at each point of the FFT.
