@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import LazyLoader, find_spec, module_from_spec
 
 from sdla_xr.core.compile_events import on_compile
 from sdla_xr.core.import_hook import after_import
@@ -87,7 +88,7 @@ def as_only_command() -> Iterator[None]:
 
 
 def _defer_numpy_tools() -> None:
-    """Scipy copies every name of numpy, which would import these two packages."""
+    """Import two tools of numpy only on use. scipy would at once, as it copies all its names."""
     import numpy as np
 
     for name in {"f2py", "testing"} - vars(np).keys():

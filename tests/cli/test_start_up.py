@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 SLOW_PACKAGES = [
     *("dask", "distributed", "h5py", "bokeh", "holoviews", "panel", "matplotlib", "pyvisa"),
     *(f"scipy.{name}" for name in ("signal", "stats", "optimize", "interpolate", "sparse")),
+    *("scipy.ndimage", "numpy.f2py.crackfortran", "numba.np.linalg"),
 ]
 
 
