@@ -12,6 +12,7 @@ MENDED = {
     "the threshold of setup and hold, with idles at a level": 21,
     "the duty-cycle distortion of a slow strobe": 10,
     "the threshold of a strobe with echoes": 29,
+    "the ISI of a strobe, which repeats in each burst": 1042,
 }
 
 

@@ -13,6 +13,7 @@ from sdla_xr.measure.jitter.pattern_length import MIN_REPEATS, find_pattern_leng
 from sdla_xr.measure.jitter.pll_wander import ClockWander
 from sdla_xr.measure.jitter.rj_dj_split import split_rj_dj
 from sdla_xr.measure.jitter.slow_tones import SlowTones
+from sdla_xr.measure.jitter.strobe_pattern import strobe_pattern
 from sdla_xr.measure.jitter.tie import TieRecord
 from sdla_xr.measure.jitter.tie_blocks import TieBlock
 from sdla_xr.measure.jitter.total_jitter import total_jitter_figures
@@ -73,13 +74,19 @@ def split_block(
         known = known + slow_tie
     tie = record.tie[skipped:] / record.ui
     tie -= known
+    of_strobe = None
+    if record.active is not None and clock.method == "explicit":
+        of_strobe = strobe_pattern(tie, model, record.active)
     parts = split_rj_dj(
-        tie,
+        tie if of_strobe is None else tie - of_strobe,
         model,
         wander,
         use_tails=settings.rj_method == "tail",
         clock_parameters=record.clock_parameters,
     )
+    if of_strobe is not None:
+        ddj = parts.ddj._replace(shift=parts.ddj.shift + of_strobe, isi=parts.ddj.isi + of_strobe)
+        parts = parts._replace(deterministic=parts.deterministic + of_strobe, ddj=ddj)
     evidence = first.tails["evidence"] if first else WaveformEvidence()
     parts = parts._replace(deterministic=parts.deterministic + known, evidence=evidence)
     first_split = skipped + parts.unknown_history - block.lead
