@@ -28,10 +28,11 @@ def eye_checks(bus, sent, dq, options):
     # A burst whose data never change shows no direction, and is left out if there are both.
     changes = (sent.bits != np.roll(sent.bits, 1)) & ~sent.is_first
     is_still = np.add.reduceat(changes, np.flatnonzero(sent.is_first)) == 0
-    still = np.count_nonzero(is_still) * (0 < reads < bus.burst_count)
+    is_still &= 0 < reads < bus.burst_count
+    lengths = np.diff(np.flatnonzero(sent.is_first), append=sent.bits.size)
     counts = {"burst_count": bus.burst_count, "read_bursts": reads, "symbol_count": sent.bits.size}
     for name, count in counts.items():
-        missing = still * (bus.length if name == "symbol_count" else 1)
+        missing = lengths[is_still].sum() if name == "symbol_count" else is_still.sum()
         yield Check(name, float(result[name]), [count - missing, count], 0.1, **said)
     if not result.locked:
         return
