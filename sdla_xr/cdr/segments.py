@@ -9,6 +9,8 @@ import numpy as np
 # In symbols. The two clocks are matched this many symbols either way, which covers any offset of
 # the sampling phase. Only a clock that jitters from tick to tick can tell those matches apart.
 _MAX_LAG = 3
+# This many symbols are enough to choose among them.
+_MATCHED_SYMBOLS = 256
 # Fewer common symbols do not show that the clocks agree.
 _MIN_COMMON_SYMBOLS = 32
 # In UI rms. Clocks that differ by more have not followed the same data, or one has slipped.
@@ -25,5 +27,7 @@ def join_clocks(earlier: np.ndarray, centres: np.ndarray, ui: float) -> np.ndarr
     first = int(np.searchsorted(centres, earlier[start]))
     common = earlier[start:stop][: centres.size - first - _MAX_LAG]
     lags = range(first - _MAX_LAG, first + _MAX_LAG + 1)
-    offsets = min((common - centres[lag:][: common.size] for lag in lags), key=np.var)
+    some = common[:_MATCHED_SYMBOLS]
+    lag = min(lags, key=lambda lag: np.var(some - centres[lag:][: some.size]))
+    offsets = common - centres[lag:][: common.size]
     return centres + offsets.mean() if offsets.std() < _MAX_DISAGREEMENT * ui else None

@@ -9,6 +9,7 @@ the DFE's taps::
     m[k] = x(t[k] - lead ui) - (f[k] + f[k - 1]) / 2  for `bang_bang`; the lead is 1/2 by default
 
 e is clipped to half the level spacing, so that a burst of wrong feedback does not pull the clock.
+Then `trim` times a[k - 1] is taken off it, which moves the lock point and leaves the decisions.
 
 The detector's output z, over its gain, is the phase error in UI. It drives the PI filter of
 `loop_filter`::
@@ -44,6 +45,9 @@ _PHASE_STEP, _MAX_PHASE_STEPS = 1 / 32, 20
 # For each UI. A flat-topped pulse gives a Mueller-Müller detector no gain near the centre. With
 # this floor the loop is still stable on the pulse's sides, which give up to 30 times more.
 _MIN_GAIN = 0.2
+# A sample beyond the outer levels by half their spacing shows that the DFE is in a burst of errors,
+# which would pull the clock early. The detector then rests for this many symbols.
+BURST_HOLD = 8.0
 # Times this and clipped to 1, a value gives its sign.
 _SIGN_GAIN = 1e30
 # Where the decisions begin in a loop's state.
@@ -58,6 +62,7 @@ class LoopInput(NamedTuple):
     amplitudes: np.ndarray
     dfe: np.ndarray
     edge_lead: float = 0.5
+    trim: float = 0.0
 
 
 class SlicerLoop(NamedTuple):
@@ -77,7 +82,8 @@ def detector_output(
     if detector == "mueller_muller":
         limit = 1 / (signal.amplitudes.size - 1)
         errors = interpolate(signal.x, centres) - feedback - decided
-        return mueller_muller(np.clip(errors, -limit, limit), decided)
+        errors = np.clip(errors, -limit, limit) - signal.trim * np.append(0, decided[:-1])
+        return mueller_muller(errors, decided)
     edge_feedback = (feedback + np.append(0, feedback[:-1])) / 2
     edges = interpolate(signal.x, centres - signal.edge_lead * signal.ui)
     return bang_bang(edges - edge_feedback, decided)
@@ -116,7 +122,7 @@ def reference_slicer_loop(
     """Return the sampling positions from `start` up to `stop`, as the equations above say."""
     memory = signal.dfe.size + 2  # the symbols on which one output of the detector depends
     centres, decided = [start] * memory, [0.0] * memory
-    t = start
+    t, rests = start, float(memory)  # until the DFE is full
     while t < stop:
         sample = interpolate(signal.x, [t]) - signal.dfe @ decided[::-1][: signal.dfe.size]
         decided.append(signal.amplitudes[nearest_symbols(sample, signal.amplitudes)[0]])
@@ -124,7 +130,9 @@ def reference_slicer_loop(
         z = detector_output(
             signal, loop.detector, np.array(centres[-memory:]), np.array(decided[-memory:])
         )
-        error = z[-1] / loop.gain if len(centres) > 2 * memory else 0.0  # once the DFE is full
+        if signal.dfe.size and abs(sample[0]) > 1 + 1 / (signal.amplitudes.size - 1):
+            rests = max(rests, BURST_HOLD)
+        error, rests = z[-1] / loop.gain if rests <= 0 else 0.0, rests - 1
         drift = np.clip(drift + loop.ki * error, -RATE_TOLERANCE, RATE_TOLERANCE)
         t += signal.ui * (1 + drift + np.clip(loop.kp * error, -MAX_STEP, MAX_STEP))
     return np.array(centres[memory:])
@@ -133,8 +141,8 @@ def reference_slicer_loop(
 def start_state(signal: LoopInput, start: float, drift: float) -> np.ndarray:
     """Return the state of a loop that first samples at `start`, with the rate error `drift`.
 
-    It holds the next position, the drift, the last error and feedback, the number of symbols until
-    the DFE is full, and then a[k - 1], a[k - 2], ...
+    It holds the next position, the drift, the last error and feedback, the number of symbols for
+    which the detector rests, and then a[k - 1], a[k - 2], ...
     """
     return np.array([start, drift, 0, 0, signal.dfe.size + 2, *np.zeros(signal.dfe.size + 1)])
 
@@ -151,7 +159,7 @@ def run_slicer_loop(
     count = _run(
         as_kernel_record(signal.x),
         SINC_TABLE,
-        np.array([*constants, *amplitudes, *midpoints(amplitudes)]),
+        np.array([*constants, *amplitudes, *midpoints(amplitudes), signal.trim, 1 + limit]),
         as_kernel_array(signal.dfe),
         loop.detector == "bang_bang",
         state,
@@ -179,7 +187,7 @@ def _run(
     """Fill the start of `out` with the sampling positions, and return how many there are."""
     ui, lead, kp, ki, limit, stop = c[0], c[1], c[2], c[3], c[4], c[5]
     level0, level1, level2, level3, low, mid, high = c[6], c[7], c[8], c[9], c[10], c[11], c[12]
-    t, drift, last_error, last_feedback, filling = state[0], state[1], state[2], state[3], state[4]
+    t, drift, last_error, last_feedback, rests = state[0], state[1], state[2], state[3], state[4]
     k = 0
     while t < stop and k < out.size:
         feedback, last = 0.0, state[_PAST]
@@ -190,16 +198,18 @@ def _run(
         sample = value_at(x, t, table) - feedback
         upper, lower = level3 if sample > high else level2, level1 if sample > low else level0
         a = upper if sample > mid else lower
-        error = _clip(sample - a, limit)
+        error = _clip(sample - a, limit) - c[13] * last
         z = error * last - last_error * a
         if is_bang_bang:
             edge = value_at(x, t - lead, table) - (feedback + last_feedback + a + last) / 2
             z = _clip(edge * (last - a) * _SIGN_GAIN, 1.0)
-        if filling > 0:
-            z, filling = 0.0, filling - 1
+        if dfe.size and abs(sample) > c[14] and rests < BURST_HOLD:
+            rests = BURST_HOLD
+        if rests > 0:
+            z, rests = 0.0, rests - 1
         state[_PAST], last_error, last_feedback, out[k] = a, error, feedback, t
         drift = _clip(drift + ki * z, RATE_TOLERANCE)
         t += ui * (1 + drift + _clip(kp * z, MAX_STEP))
         k += 1
-    state[0], state[1], state[2], state[3], state[4] = t, drift, last_error, last_feedback, filling
+    state[0], state[1], state[2], state[3], state[4] = t, drift, last_error, last_feedback, rests
     return k

@@ -25,7 +25,7 @@ MAX_HEAD_SAMPLES, MAX_HEAD_SYMBOLS = 2**22, 2**19
 # A head begins this many samples before a late signal, beside those that the filters need.
 HEAD_LEAD = 256
 # A segment has this many symbols or samples, whichever is less. Its own cost then hardly counts.
-SEGMENT_SYMBOLS, SEGMENT_SAMPLES = 2**17, 2**22
+SEGMENT_SYMBOLS, SEGMENT_SAMPLES = 2**18, 2**23
 # A PLL begins this many of its settling times before its segment: 8 time constants. It is then
 # matched with the clock before it over this many symbols.
 OVERLAP_SETTLING_TIMES, JOINED_SYMBOLS = 2, 512

@@ -38,6 +38,9 @@ BATCH_SEGMENTS, BATCH_SAMPLES = 2, 2**22
 MAX_END_RUN = 64
 # The taps of a long record are kept at about this many instants.
 HISTORY_BLOCKS = 4096
+# Once a block this large has been freed, glibc keeps smaller ones for reuse. Otherwise it hands each
+# segment's arrays back to the system, and getting them again takes a tenth of all the time.
+REUSED_BYTES = 2**25 - 2**16
 
 
 class TrainedHead(NamedTuple):
@@ -109,6 +112,7 @@ class RecordStream:
             window = Window(self._batches[0][0], 0, self._head.received.trained.x, None)
             self._outputs.add_volts([write() for write in self._decide_all([window])])
             return self._result()
+        np.empty(REUSED_BYTES, np.uint8)
         self._batches = self._make_batches()
         is_constant = self._chain.settings.clock.method == "constant"
         with progress_task("Receiver", len(self._batches) * (1 + is_constant)) as advance:

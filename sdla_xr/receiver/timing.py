@@ -47,9 +47,9 @@ MIN_JUDGED_MSE = 2e-3
 # The slicer's loop first runs over this many symbols, two time constants of the golden PLL and
 # more. It starts again on the line through them, and so in lock.
 PULL_IN_SYMBOLS = 2048
-# The most by which the loop's first DFE tap is changed, over the distance to a threshold. That adds
-# an eighth to the error power at an error ratio of 1e-2, and only inside the loop.
-MAX_FEEDBACK_TRIM = 0.15
+# The largest postcursor that the detector adds to its errors, over the distance to a threshold.
+# That adds an eighth to their power at an error ratio of 1e-2.
+MAX_TRIM = 0.15
 
 
 class AcquiringClockSweep(ClockSweep):
@@ -190,9 +190,9 @@ def follow_slicer(
     if detector == "mueller_muller" and has_ffe and signal.dfe.size:
         # The precursor that an MMSE FFE leaves makes the loop lock early, where bursts of errors
         # push it out of lock. A postcursor of the same size brings it back to the FFE's own phase.
-        limit, dfe = MAX_FEEDBACK_TRIM / (settings.levels - 1), signal.dfe.copy()
-        dfe[0] += np.clip(phase * gain / ideal_power(settings.levels), -limit, limit)
-        signal = signal._replace(dfe=dfe)
+        limit = MAX_TRIM / (settings.levels - 1)
+        trim = np.clip(phase * gain / ideal_power(settings.levels), -limit, limit)
+        signal = signal._replace(trim=float(trim))
         phase, gain = find_lock_point(signal, detector, block, sent)
     if detector == "bang_bang" and has_ffe:
         # An FFE opens the eye only near the phase that it was set for. So the edge sample moves.

@@ -18,7 +18,7 @@ def test_the_compiled_loop_equals_the_plain_one(detector, levels, dfe):
     rng, amplitudes = np.random.default_rng(levels), np.linspace(-1, 1, levels)
     x = np.convolve(np.repeat(rng.choice(amplitudes, 300), 4), 0.36 * 0.7 ** np.arange(20))
     signal = slicer_loop.LoopInput(
-        x + rng.normal(0, 0.08, x.size), 4.01, amplitudes, np.array(dfe), 0.4
+        x + rng.normal(0, 0.08, x.size), 4.01, amplitudes, np.array(dfe), 0.4, 0.03
     )
     loop = slicer_loop.SlicerLoop(detector, 1.3, 0.03, 4e-4)
     state = slicer_loop.start_state(signal, 18.3, 1e-3)
