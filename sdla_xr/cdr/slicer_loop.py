@@ -161,7 +161,7 @@ def run_slicer_loop(
         SINC_TABLE,
         np.array([*constants, *amplitudes, *midpoints(amplitudes), signal.trim, 1 + limit]),
         as_kernel_array(signal.dfe),
-        loop.detector == "bang_bang",
+        int(loop.detector == "bang_bang"),
         state,
         out,
     )
@@ -180,7 +180,7 @@ def _run(
     table: np.ndarray,
     c: np.ndarray,
     dfe: np.ndarray,
-    is_bang_bang: bool,
+    is_bang_bang: int,
     state: np.ndarray,
     out: np.ndarray,
 ) -> int:
@@ -188,20 +188,22 @@ def _run(
     ui, lead, kp, ki, limit, stop = c[0], c[1], c[2], c[3], c[4], c[5]
     level0, level1, level2, level3, low, mid, high = c[6], c[7], c[8], c[9], c[10], c[11], c[12]
     t, drift, last_error, last_feedback, rests = state[0], state[1], state[2], state[3], state[4]
-    k = 0
+    k, edge, linear = 0, 0.0, 0.0
     while t < stop and k < out.size:
         feedback, last = 0.0, state[_PAST]
         for j in range(dfe.size, 0, -1):
             past = state[np.uint64(_PAST + j - 1)]
             feedback += dfe[np.uint64(j - 1)] * past
             state[np.uint64(_PAST + j)] = past
-        sample = value_at(x, t, table) - feedback
+        for is_edge in range(is_bang_bang, -1, -1):  # one call, as each is compiled anew
+            edge, linear = linear, value_at(x, t - is_edge * lead, table)
+        sample = linear - feedback
         upper, lower = level3 if sample > high else level2, level1 if sample > low else level0
         a = upper if sample > mid else lower
         error = _clip(sample - a, limit) - c[13] * last
         z = error * last - last_error * a
         if is_bang_bang:
-            edge = value_at(x, t - lead, table) - (feedback + last_feedback + a + last) / 2
+            edge -= (feedback + last_feedback + a + last) / 2
             z = _clip(edge * (last - a) * _SIGN_GAIN, 1.0)
         if dfe.size and abs(sample) > c[14] and rests < BURST_HOLD:
             rests = BURST_HOLD

@@ -1,4 +1,4 @@
-"""One record through the receiver: CTLE, clock recovery, MMSE start, LMS and lock detection."""
+"""Training on a record's head: CTLE, clock recovery, MMSE start, LMS and lock detection."""
 
 import math
 from contextlib import suppress

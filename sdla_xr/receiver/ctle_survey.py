@@ -85,7 +85,8 @@ class CtleSurvey:
             around = phase_range(count, *np.minimum([-delays[0], delays[-1]], MAIN_TAP_REACH))
             self._phases = range(around.start + earlier, around.stop + earlier)
         self._extremes = [sorted({g[0], g[-1]}) for g in (ctle.dc_gains, ctle.low_gains)]
-        outputs = (ctle.apply(part, g, 1 / (ui * ctle.step)) for g in product(*self._extremes))
+        rate = 1 / (ui * ctle.step)
+        outputs = (ctle.apply(part, (dc, low), rate) for dc, low in product(*self._extremes))
         signals = [PhaseSampler(y, centres, -margin, centres.size + margin, count) for y in outputs]
         built = self._phases
         if chain.follows_data:
@@ -110,8 +111,8 @@ class CtleSurvey:
         """Return each setting's error power over the level squared, its cost and its best phase."""
         settings = np.arange(len(weights))
         if not self._chain.follows_data:
-            errors = self._errors(self._covariances.at(phases, weights)).mse
-            least = errors.reshape(len(phases), -1).min(axis=0)
+            mse = self._errors(self._covariances.at(phases, weights)).mse
+            least = mse.reshape(len(phases), -1).min(axis=0)
             return np.array([least, least, 0 * settings])
         stack = self._covariances.at(range(phases.start - NODES, phases.stop + NODES), weights)
         starts = self._lowest_minima(stack[NODES:-NODES:PHASE_STRIDE]) * PHASE_STRIDE

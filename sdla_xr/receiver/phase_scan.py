@@ -126,7 +126,7 @@ class CovarianceAtPhase:
         for phase in {phase % phase_count for phase in phases}:
             starts = (margin + last) * phase_count + phase - delays
             for row, (sampler, start) in enumerate(product(signals, starts)):
-                rows[row] = sampler.samples(start, size)
+                rows[row] = sampler.samples(int(start), size)
             means = rows.mean(axis=1)
             among = (rows @ rows.T / size - means * means[:, None]).reshape(shape * 2)
             among = among.swapaxes(1, 2).reshape(len(signals) ** 2, -1)

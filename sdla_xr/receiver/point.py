@@ -1,7 +1,10 @@
 """One sweep point through the receiver: train on a head of its record, then run over all of it."""
 
+import operator
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from sdla_xr.cdr.lock_detect import NoLockError
 from sdla_xr.core.parallel import map_in_threads
@@ -70,8 +73,8 @@ def _receive_all(
         is_received = False
         try:
             # Training uses one core, so the other prepares the memory meanwhile.
-            tasks = [lambda part=part: train(part), outputs.touch_memory]
-            head = map_in_threads(lambda task: task(), tasks)[0]
+            tasks: list[Callable[[], Any]] = [partial(train, part), outputs.touch_memory]
+            head = map_in_threads(operator.call, tasks)[0]
             if head.received.trained.training.is_varied:
                 is_received = True
                 return _run(chain, source, head, outputs)

@@ -7,6 +7,7 @@ Positions are in samples from the record's first.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
@@ -38,8 +39,8 @@ BATCH_SEGMENTS, BATCH_SAMPLES = 2, 2**22
 MAX_END_RUN = 64
 # The taps of a long record are kept at about this many instants.
 HISTORY_BLOCKS = 4096
-# Once a block this large has been freed, glibc keeps smaller ones for reuse. Otherwise it hands each
-# segment's arrays back to the system, and getting them again takes a tenth of all the time.
+# Once a block this large has been freed, glibc keeps smaller ones for reuse. Otherwise it hands
+# each segment's arrays back to the system, and getting them again takes a tenth of all the time.
 REUSED_BYTES = 2**25 - 2**16
 
 
@@ -123,8 +124,9 @@ class RecordStream:
             windows: list[Window] = []
             writes: list[Callable[[], Any]] = []
             for batch in [*self._batches, [], []]:
-                tasks = [partial(self._decide_all, windows), *self._preparations(batch), *writes]
-                writes, *done = map_in_threads(lambda task: task(), tasks)
+                tasks: list[Callable[[], Any]] = [partial(self._decide_all, windows)]
+                tasks += [*self._preparations(batch), *writes]
+                writes, *done = map_in_threads(operator.call, tasks)
                 windows = done[: len(batch)]
                 self._outputs.add_volts(done[len(batch) :])
                 advance(1 if batch else 0)
@@ -156,7 +158,7 @@ class RecordStream:
         """Yield the sampling positions of each segment, with nothing else done."""
         for batch in self._batches:
             tasks = self._preparations([segment for segment in batch if not segment.is_quiet])
-            yield from map(self._next_centres, map_in_threads(lambda task: task(), tasks))
+            yield from map(self._next_centres, map_in_threads(operator.call, tasks))
             advance()
 
     def _preparations(self, batch: list[Segment]) -> list[Callable[[], Window]]:
@@ -185,7 +187,7 @@ class RecordStream:
 
     def _decide_all(self, windows: list[Window]) -> list[Callable[[], Any]]:
         """Decide the symbols of these segments, and return the tasks that write their waveform."""
-        writes = []
+        writes: list[Callable[[], Any]] = []
         for window in windows:
             trace, stop = self._last, window.segment.stop
             if not window.segment.is_quiet:

@@ -98,7 +98,7 @@ def apply_ffe(x: np.ndarray, ffe: VaryingFfe, first: int, out: np.ndarray) -> No
     taps, weights = as_kernel_array(ffe.taps), as_kernel_array(weights)
 
     def filter_blocks(a: int, b: int) -> None:
-        fir, sums = np.empty(shifts.size, x.dtype), np.empty(piece, x.dtype)
+        fir, sums = np.empty(shifts.size, x.dtype), np.zeros(piece, x.dtype)
         _varying_fir(x, means, starts[a:], taps[a:b], weights, shifts, fir, sums, out)
 
     # The loop vectorizes, so about 16 of its products cost as much as one sample elsewhere.
@@ -131,10 +131,11 @@ def _varying_fir(
                 w0, w1, w2, w3 = fir[_u(j)], fir[_u(j + 1)], fir[_u(j + 2)], fir[_u(j + 3)]
                 i0, i1 = first + shifts[_u(j)], first + shifts[_u(j + 1)]
                 i2, i3 = first + shifts[_u(j + 2)], first + shifts[_u(j + 3)]
+                earlier = np.float32(j > 0)
                 for i in range(sums.size):
                     total = w0 * (x[_u(i0 + i)] - m) + w1 * (x[_u(i1 + i)] - m)
                     total += w2 * (x[_u(i2 + i)] - m) + w3 * (x[_u(i3 + i)] - m)
-                    sums[i] = total + sums[i] if j else total
+                    sums[i] = total + earlier * sums[i]
             # The mean comes last, so that float32 rounds at the size of the offset only once.
             for i in range(sums.size if first + sums.size < stop else stop - first):
                 out[_u(first + i)] = sums[i] + means[1]
