@@ -120,9 +120,9 @@ def reference_slicer_loop(
     signal: LoopInput, loop: SlicerLoop, start: float, drift: float, stop: float
 ) -> np.ndarray:
     """Return the sampling positions from `start` up to `stop`, as the equations above say."""
-    memory = signal.dfe.size + 2  # the symbols on which one output of the detector depends
+    memory = signal.dfe.size + 3  # the symbols on which one output of the detector depends
     centres, decided = [start] * memory, [0.0] * memory
-    t, rests = start, float(memory)  # until the DFE is full
+    t, rests = start, memory - 1.0  # until the DFE is full
     while t < stop:
         sample = interpolate(signal.x, [t]) - signal.dfe @ decided[::-1][: signal.dfe.size]
         decided.append(signal.amplitudes[nearest_symbols(sample, signal.amplitudes)[0]])

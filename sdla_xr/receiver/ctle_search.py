@@ -36,7 +36,10 @@ NO_MERIT = -100.0
 DISTANCE_PENALTY = 0.02
 # In dB. "auto" is surveyed at every second DC gain. Then, at DC gains this far from the best, the
 # best low-frequency gain is found by parabolas of these half widths.
-DC_GAIN_OFFSETS, LOW_GAIN_HALF_WIDTHS = np.arange(-4, 5) / 2, (0.4, 0.1)
+DC_GAIN_OFFSETS, LOW_GAIN_HALF_WIDTHS = np.arange(-6, 7) / 2, (0.4, 0.1)
+# The same as `GOOD_SNR_SCALE` for the mean of those, which is the choice. It evens out the errors
+# of their searches, about 0.01 dB.
+REFINED_SNR_SCALE = 0.02
 # In dB. Empirical: the most that such refining gains, below an SNR of 40 dB.
 MAX_PEAK_GAIN = 1.5
 # Of more settings than this, a quarter are enough to find one that gives the first decisions.
@@ -155,14 +158,11 @@ def _refine_gains(
 
     lowest, highest = grid.min(axis=0), grid.max(axis=0)
     valley, along_low = start + np.outer(DC_GAIN_OFFSETS, [1, 0]), np.array([0, 1])
+    valley = valley[(valley[:, 0] >= lowest[0]) & (valley[:, 0] <= highest[0])]
     for half in LOW_GAIN_HALF_WIDTHS:
         costs = cost(valley + half * np.arange(-1, 2)[:, None, None] * along_low)
         valley[:, 1] = np.clip(valley[:, 1] + half * parabola_step(*costs), lowest[1], highest[1])
-    costs, places = cost(valley), np.arange(len(valley))
-    is_allowed = (valley[:, 0] >= lowest[0]) & (valley[:, 0] <= highest[0])
-    least = int(np.clip(np.where(is_allowed, costs, np.inf).argmin(), 1, places[-2]))
-    place = least + np.clip(parabola_step(*costs[least - 1 : least + 2]), -1, 1)
-    best = np.clip([np.interp(place, places, gain) for gain in valley.T], lowest, highest)
+    best = _mean_of_good(valley, -10 * np.log10(cost(valley)), REFINED_SNR_SCALE)
     return best.round(2) + 0.0  # adding zero turns -0.0 into 0.0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdla_xr.cdr.edges.search import active_part
 from sdla_xr.core.jit import as_kernel_record
+from sdla_xr.core.row_reader import RowReader
 from sdla_xr.core.time_axis import TimeAxis
 
 if TYPE_CHECKING:
@@ -45,49 +46,6 @@ class ReceiverInput(NamedTuple):
 
 def _part_of_axis(axis: TimeAxis, start: int, size: int) -> TimeAxis:
     return TimeAxis(axis.start + start * axis.step, axis.step, size)
-
-
-class RowReader:
-    """Slices of a numpy or dask row. Read in order, each dask chunk is computed once."""
-
-    def __init__(self, row: Any) -> None:
-        self.row, self.is_lazy = row, hasattr(row, "dask")
-        self._chunks: dict[int, np.ndarray] = {}
-        if self.is_lazy:
-            import dask
-
-            # The graph is built once; slicing the array would rebuild all of it for each part.
-            (row,) = dask.optimize(row)
-            self._graph, self._keys = dict(row.__dask_graph__()), row.__dask_keys__()
-            self._borders = np.cumsum([0, *row.chunks[0]])
-
-    def _numbers(self, start: int, stop: int) -> range:
-        first = np.searchsorted(self._borders, start, side="right") - 1
-        return range(first, min(int(np.searchsorted(self._borders, stop)), len(self._keys)))
-
-    def load(self, start: int, stop: int, ahead: int = 0) -> None:
-        """Make sure that these samples are at hand, and drop the others. Only one thread may."""
-        if not self.is_lazy or all(k in self._chunks for k in self._numbers(start, stop)):
-            return
-        import dask
-        from dask.delayed import Delayed
-        from dask.optimization import cull
-
-        wanted = self._numbers(start, max(stop, start + ahead))
-        self._chunks = {k: self._chunks[k] for k in wanted if k in self._chunks}
-        missing = [k for k in wanted if k not in self._chunks]
-        graph = cull(self._graph, [self._keys[k] for k in missing])[0]
-        tasks = [Delayed(self._keys[k], graph) for k in missing]
-        self._chunks |= dict(zip(missing, dask.compute(*tasks, optimize_graph=False), strict=True))
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return the samples from `start` up to `stop`."""
-        if not self.is_lazy:
-            return self.row[start:stop]
-        self.load(start, stop)
-        places = ((k, self._borders[k]) for k in self._numbers(start, stop))
-        parts = [self._chunks[k][max(start - at, 0) : stop - at] for k, at in places]
-        return np.concatenate(parts or [np.empty(0, self.row.dtype)])
 
 
 class RecordSource:

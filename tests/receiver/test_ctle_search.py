@@ -48,6 +48,19 @@ def test_the_eye_stays_when_the_record_is_trimmed(make, receiver):
     assert np.ptp(heights) < 0.02 * np.mean(heights)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_level_stays_on_random_links_when_they_are_trimmed(make, seed):
+    rng = np.random.default_rng(seed)
+    signal = {"loss": rng.uniform(12, 24), "per_symbol": rng.uniform(3, 6), "noise": 4e-3}
+    v, _ = make(symbols=10_000, pattern=rng.integers(2, size=10_000), **signal)
+    receiver = [{"dfe": 3}, {"ffe": 4, "dfe": 5}, {"ffe": 7, "dfe": 1}][seed % 3]
+    parts = v, v[v.size // 10 :], v[: -v.size // 10]
+    levels = [
+        np.ptp(p.sdla.receive(RATE, ctle="auto", **receiver)["slicer_levels"].values) for p in parts
+    ]
+    assert np.ptp(levels) < 0.015 * levels[0]
+
+
 def test_a_long_record_is_compared_where_its_data_are(make, errors):
     sent = np.append(np.arange(34_000) % 2, np.random.default_rng(3).integers(0, 2, 36_000))
     v, _ = make(per_symbol=2.5, loss=16, noise=1e-3, pattern=sent, symbols=sent.size)

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import sdla_xr
 from sdla_xr.cdr import slicer_loop
-from tests.expect import codes, diagnostic, raises
+from tests.expect import codes, diagnostic, raises, warns
 from tests.receiver.long_channel import FINE, RATE, LongChannel
 
 DETECTORS = ["mueller_muller", "bang_bang"]
@@ -126,7 +126,8 @@ def test_a_link_file_takes_a_detector_and_sweeps_the_noise(tmp_path):
         [measure]
         """
     )
-    result = sdla_xr.Link.from_file(tmp_path / "link.toml").run()
+    with warns("jitter.few_edges"):
+        result = sdla_xr.Link.from_file(tmp_path / "link.toml").run()
     sdla_xr.write_archive(result, tmp_path / "result.nc")
     result = sdla_xr.read_archive(tmp_path / "result.nc")
     receiver = result["receiver"]
