@@ -15,11 +15,13 @@ class KeepTable(Settings):
     """`[keep]`: what the result and its archive hold. The figures do not depend on it."""
 
     waveforms: bool = Field(
-        True, description="Keep the waveforms of the test points, the strobe and the receiver."
+        default=True,
+        description="Keep the waveforms of the test points, the strobe and the receiver.",
     )
     modes: Annotated[list[ModeName], _ONE_OR_MORE, Field(min_length=1)] | None = Field(
-        None, description="The modes of the test points to keep. By default all."
+        default=None, description="The modes of the test points to keep. By default all."
     )
     per_edge: bool | Annotated[list[PerEdgeArray], _ONE_OR_MORE] = Field(
-        True, description="The arrays with a value for each edge or symbol: all, none or a list."
+        default=True,
+        description="The arrays with a value for each edge or symbol: all, none or a list.",
     )
