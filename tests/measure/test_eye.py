@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -252,3 +254,13 @@ def test_jitter_common_to_a_forwarded_clock_cancels_in_the_eye(lead):
     as_sent = data.sdla.mask_test(mask, **options, reference_edge="middle")
     assert float(as_sent["width"]) == near(0.8 * UI, 0.03)
     assert not as_sent["passed"]
+
+
+@pytest.mark.parametrize("reference_edge", ["before", "after", "middle"])
+def test_every_trace_counts_on_a_very_uneven_clock(reference_edge):
+    v = waveform(bits(9, 12_000), 4, sigma=0.25)
+    instants = (np.arange(20, 11_980) + 0.5 + 0.35 * (-1) ** np.arange(11_960)) * UI
+    options = {"bursts": False, "reference_edge": reference_edge, "merge_traces": True}
+    with warnings.catch_warnings(action="ignore", category=sdla_xr.SdlaWarning):
+        eye = v.sdla.eye(clock=instants, **options)
+    np.testing.assert_allclose(eye["density"].sum("voltage_bin"), instants.size, rtol=1e-5)

@@ -122,9 +122,10 @@ def _symbol_borders(signal: SlicedSignal) -> tuple[np.ndarray, np.ndarray]:
     if signal.reference_edge == "middle":  # in place, as this is the usual case
         np.add(centres[1:], centres[:-1], out=borders[1:-1])
         borders[1:-1] /= 2
+        borders[[0, -1]] = centres[[0, -1]] + (centres[[0, -1]] - borders[[1, -2]])
     else:
         borders[1:-1] = signal.clock_edges(np.arange(1, centres.size))
-    borders[[0, -1]] = centres[[0, -1]] + (centres[[0, -1]] - borders[[1, -2]])
+        borders[[0, -1]] = centres[[0, -1]] + np.array([-0.5, 0.5]) * signal.ui
     borders.clip(0, signal.volts.size - 1, out=borders)
     starts, stops = borders[:-1], borders[1:]
     if signal.bursts:
