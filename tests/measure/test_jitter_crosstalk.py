@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import signal, special
 
 import sdla_xr
 from sdla_xr.measure.jitter.boundary_fit import BoundaryResidual
@@ -74,6 +74,15 @@ def test_large_gaussian_jitter_on_fast_edges_stays_rj_beside_crosstalk():
     assert float(result["rj"]) == near(3 * PS, 0.1)
 
 
+@pytest.mark.parametrize("time_constant", [1, 5, 100])
+def test_slow_random_jitter_stays_rj_beside_crosstalk(time_constant):
+    rng, count = np.random.default_rng(10), 20_000
+    shifts = signal.lfilter([1], [1, -np.exp(-1 / time_constant)], rng.normal(size=count))
+    v = waveform(bits(15, count), SAMPLES, sigma=EDGE, shifts=shifts * 0.015 / shifts.std())
+    result, _ = jitter(v + crosstalk(count, [(0.04, 1.0002), (0.03, 0.9997)], rng))
+    assert float(result["rj"]) == near(1.5 * PS, 0.12)
+
+
 @pytest.mark.parametrize("zero", [np.inf, 0.3, 0.05])
 @pytest.mark.parametrize(("pattern", "count"), [(7, 4000), (23, 20_000)])
 def test_gaussian_noise_of_any_colour_stays_rj(zero, pattern, count):
@@ -94,6 +103,13 @@ def test_the_height_at_a_ber_beneath_crosstalk():
     # The furthest crosstalk is met about once, so the noise has the rest of the probability.
     true = 1 - np.ptp(coupled) + 2 * NOISE * special.ndtri(1e-12 * count)
     assert eye["height_at_ber"].item() == near(true, abs=0.04)
+
+
+def test_slow_ripple_is_bounded_noise():
+    v = waveform(bits(15, 6000), SAMPLES, noise=NOISE)
+    eye = (v + 0.03 * np.sin(0.013 * np.arange(v.size))).sdla.eye(RATE, ber=1e-12)
+    assert eye["random_noise"].item() == near(NOISE, 0.2)
+    assert eye["bounded_noise"].item() == near(0.06, 0.1)
 
 
 def test_the_variances_of_made_up_boundaries():

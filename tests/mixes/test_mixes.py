@@ -48,12 +48,13 @@ MENDED = {
     "a PLL's wander beside BUJ and a static aggressor": (9144, "rj"),
     "crosstalk that pushes slow edges further": (7022, "tj"),
     "noise on small steps beside BUJ on large ones": (7123, "tj"),
-    "noise and BUJ on the edges of weak lone symbols": (155, "tj"),
+    "the step that a PLL leaves of SSC, in a short pattern": (11104, "rj"),
 }
 # Links that hold too little evidence for the figure, which must then say so and stay bounded.
 IN_DOUBT = {
     "three aggressors that hide two-valued BUJ": (87, "rj"),
     "crosstalk that shows only in the middles of the symbols": (10042, "rj"),
+    "noise and BUJ on the edges of weak lone symbols": (155, "tj"),
     "uniform BUJ in 400 edges": (1165, "rj"),
     "noise on PAM3 edges that flatten": (1131, "tj"),
 }

@@ -22,9 +22,16 @@ from sdla_xr.measure.jitter.boundary_fit import MAX_ECHO_LAG, find_echoes
 from sdla_xr.measure.jitter.crosstalk import Crosstalk, find_crosstalk, lacks_dc, usable_boundaries
 from sdla_xr.measure.jitter.distribution import MIN_RMS, Q_GRID, QScaleDistribution, gaussian
 from sdla_xr.measure.jitter.lateness import find_periodic_lateness
-from sdla_xr.measure.jitter.normality import PERCENTILES
+from sdla_xr.measure.jitter.normality import (
+    PERCENTILES,
+    correlation_factor,
+    false_alarm,
+    gaussian_p_value,
+)
 from sdla_xr.measure.jitter.pattern_length import find_pattern_length
+from sdla_xr.measure.jitter.pj import PjModel
 from sdla_xr.measure.jitter.tail_fit import (
+    GaussianTest,
     TailFit,
     fit_as_tested,
     fit_tails,
@@ -53,6 +60,8 @@ MIN_LAG_SCORE, TESTED_PHASES = 3, (-0.5, 0, 0.5)
 MIN_ECHO_SCORE = 4.4
 # At most this share of the traces is left out for the sake of a late echo.
 MAX_UNKNOWN_SHARE = 0.1
+# Noise whose values are worth less than one over this each is searched for tones.
+MAX_TONELESS_CORRELATION = 2
 # Beside crosstalk, the Gaussian has at most this share of the noise's rms.
 MAX_GAUSSIAN_SHARE = 0.99
 # The jitter's distribution is taken at so many points, up to so many rms beyond its bounded part.
@@ -146,6 +155,8 @@ def split_eye(traces: EyeTraces, levels: np.ndarray) -> EyeParts:
     scales = np.where(scales > MIN_RMS, scales / max(residual.std(), MIN_RMS), 1)
     residual /= scales[own]
     test = look_for_bounded(residual, np.flatnonzero(is_flat))
+    if test.is_passed and test.correlation > MAX_TONELESS_CORRELATION:
+        test = _test_beside_tones(residual, np.flatnonzero(is_flat)) or test
     crosstalk, periodic = _find_crosstalk(traces.boundaries, length, is_suspect=test.is_suspect)
     if crosstalk and crosstalk.is_bounded:
         shares = np.sqrt(np.percentile(crosstalk.noise, PERCENTILES)) / residual.std()
@@ -183,6 +194,19 @@ def _isi_terms(traces: EyeTraces, levels: int, pattern_length: int) -> tuple[Eye
     if (is_known := np.isfinite(echoes).all(axis=1)).all():
         return traces, terms
     return EyeTraces._make([*(each[is_known] for each in traces[:3]), *traces[3:]]), terms[is_known]
+
+
+def _test_beside_tones(residual: np.ndarray, symbols: np.ndarray) -> GaussianTest | None:
+    """Return the test of noise that holds tones, such as ripple; None if it holds none.
+
+    A tone is correlated for ever, which would leave the test with too few independent values.
+    """
+    rest, tones = residual / residual.std(), PjModel(symbols - symbols[0], 0, 0)
+    if not tones.add_tones(rest, 0):
+        return None
+    factor = correlation_factor(rest, symbols)
+    p_value = gaussian_p_value(residual, factor)
+    return GaussianTest(p_value, factor, is_passed=p_value >= false_alarm(residual.size))
 
 
 def _find_crosstalk(

@@ -1,7 +1,9 @@
 """What the symbols and the known jitter leave of the waveform at the symbols' boundaries.
 
 The volts are fitted by least squares with the symbols around each boundary, the echoes that a
-correlation finds, and the steps times their known lateness.
+correlation finds, and the steps times their known lateness. Random jitter that is slow would pass
+for crosstalk, as the steps take the DC out of it. So the lateness of boundaries further off, which
+share no crosstalk with this one, is fitted too.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,10 @@ NEAR_LAGS, SPAN_ENDS = range(-3, 9), (9, 12, 16, 24, 40, 72, 140, 400)
 # Echoes are searched up to this lag. One counts from so many standard errors, which noise reaches
 # at one lag in 1,000, and only the strongest few, which bounds the time.
 MAX_ECHO_LAG, MIN_ECHO_SCORE, MAX_ECHO_TERMS = 1024, 3.3, 32
+# Slow jitter is predicted from the boundaries between each two of these distances.
+SLOW_SPAN_ENDS = (5, 8, 16, 48, 200)
+# It is fitted if that gains so many boundaries' variance, as chance does once in 1,000.
+MIN_SLOW_GAIN = 18
 # In UI rms. Less known jitter than this acts through the slope alone. It is not fitted, as that of
 # a PLL is correlated with the unknown jitter, and would take part of that with it.
 MIN_CURVED_LATENESS = 0.008
@@ -35,7 +41,8 @@ class BoundaryResidual(NamedTuple):
     """For each boundary: the unexplained `volts`, the `steps` of the symbols, and its time in UI.
 
     The volts are 0 where the boundary is not `used`. A step of 1 at each of `JITTER_LAGS` gives a
-    boundary the slope `response`, in V/UI, and moves the signal by `height` volts.
+    boundary the slope `response`, in V/UI, and moves the signal by `height` volts. The slow
+    jitter that was fitted has the variance `slow_jitter`, in UI².
     """
 
     volts: np.ndarray
@@ -44,6 +51,12 @@ class BoundaryResidual(NamedTuple):
     times: np.ndarray
     response: np.ndarray
     height: float
+    slow_jitter: float = 0.0
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The slope at each boundary, in V/UI."""
+        return np.convolve(self.steps, self.response)[-JITTER_LAGS.start :][: self.steps.size]
 
     @property
     def square_steps(self) -> np.ndarray:
@@ -72,7 +85,7 @@ def delayed(values: np.ndarray, lag: int) -> np.ndarray:
 
 
 def fit_boundaries(
-    samples: BoundarySamples, lateness: np.ndarray, pattern_length: int
+    samples: BoundarySamples, lateness: np.ndarray, pattern_length: int, *, with_slow: bool = True
 ) -> BoundaryResidual:
     """Fit as many boundaries as there are values of their known `lateness`, in UI, or NaN."""
     count = lateness.size
@@ -92,10 +105,34 @@ def fit_boundaries(
     variances = first.rough_variances()[0]
     weights = np.sqrt(variances.min() / variances)
     echoes = find_echoes(residual * weights**2, amplitudes, NEAR_LAGS.stop, pattern_length)
-    terms = np.vstack([terms, *(delayed(amplitudes, lag) * used for lag in echoes)])
-    residual = volts - least_squares(terms * weights, volts * weights) @ terms
+    around = _lateness_around(first) if with_slow else np.zeros((1, count))
+    moves = -around * (first.slopes * used)
+    if not _explains(moves * weights, residual * weights, used):
+        around, moves = around[:0], moves[:0]
+    terms = np.vstack([moves, terms, *(delayed(amplitudes, lag) * used for lag in echoes)])
+    fitted = least_squares(terms * weights, volts * weights)
     # Each fitted value takes one boundary's worth of the variance with it.
-    return first._replace(volts=residual / np.sqrt(1 - min(len(terms) / used.sum(), 0.5)))
+    residual = (volts - fitted @ terms) / np.sqrt(1 - min(len(terms) / used.sum(), 0.5))
+    return first._replace(volts=residual, slow_jitter=(fitted[: len(around)] @ around)[used].var())
+
+
+def _explains(terms: np.ndarray, target: np.ndarray, used: np.ndarray) -> bool:
+    """Return whether the `terms`, with a positive sum of weights, explain more than chance."""
+    fitted = least_squares(terms, target)
+    gain = np.square(fitted @ terms).sum()
+    return bool(fitted.sum() > 0 and gain > MIN_SLOW_GAIN * target[used].var())
+
+
+def _lateness_around(residual: BoundaryResidual) -> np.ndarray:
+    """Return the mean lateness on both sides of each boundary, for each of the slow spans."""
+    slopes, count, far = residual.slopes * residual.used, residual.used.size, SLOW_SPAN_ENDS[-1]
+    sums = np.cumsum(np.pad([-slopes * residual.volts, slopes**2], [(0, 0), (far, far)]), axis=1)
+    within = [
+        sums[:, far + n - 1 :][:, :count] - sums[:, far - n :][:, :count] for n in SLOW_SPAN_ENDS
+    ]
+    products, energies = np.diff(within, axis=0).swapaxes(0, 1)
+    # A span with hardly any steps says little, and is drawn towards 0.
+    return np.asarray(products / (energies + np.square(slopes).max() + np.finfo(float).tiny))
 
 
 def _steps(amplitudes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The residual at the boundaries as noise, jitter and crosstalk, by their covariances.
 
 * Noise is independent from one boundary to the next.
-* Jitter is too, but it acts only through the slope of a step.
+* Jitter acts only through the slope of a step. It is independent too, unless a score test shows
+  that it is correlated over a few UI.
 * Crosstalk is coupled by mutual inductance and capacitance, so it has no DC: it is the difference
   of neighbours in a sequence of short memory, the aggressors' data.
 
@@ -25,6 +26,9 @@ _LAGS = np.arange(BANDS)
 _DIFFERENCE = np.array(
     [2.0 * (lag == _LAGS) - (abs(_LAGS - 1) == lag) - (lag == _LAGS + 1) for lag in _LAGS[:-1]]
 )
+# Correlated jitter is taken as means of independent values over so many boundaries. It is fitted if
+# it stands out by so many standard errors.
+_JITTER_SPANS, _MIN_CORRELATED_SCORE = (2, BANDS), 2.5
 # The fit ends when a step gains less deviance than this. The counts bound the time.
 _CONVERGED, _MAX_ITERATIONS, _MAX_HALVINGS = 0.5, 20, 8
 # The fit of many boundaries starts from that of so many.
@@ -71,6 +75,12 @@ class _Likelihood:
         self.parts = steady[..., None] * self._pairs
         self.parts[JITTER] = jitter_covariance(residual, _LAGS) * self._pairs
 
+    def add_correlated_jitter(self, slopes: np.ndarray) -> None:
+        """Add what correlation changes of the jitter's covariance, as the last parts."""
+        products = np.array([slopes * delayed(slopes, -lag) for lag in range(BANDS)]) * self._pairs
+        spans = [(1 - _LAGS / span).clip(0)[:, None] * products for span in _JITTER_SPANS]
+        self.parts = np.vstack([self.parts, spans - self.parts[JITTER]])
+
     def bands(self, parameters: np.ndarray) -> np.ndarray:
         bands = np.einsum("p,plk->lk", parameters, self.parts)
         bands[0] += self._is_unused
@@ -100,7 +110,30 @@ class _Likelihood:
 def fit_variances(residual: BoundaryResidual) -> BoundaryVariances:
     """Return the variances that explain the `residual` best."""
     likelihood = _Likelihood(residual)
-    parameters, deviance = _start(residual, likelihood)
+    parameters, information = _climb(likelihood, _start(residual, likelihood))
+    count, covariance = parameters.size, _inverse(information)
+    likelihood.add_correlated_jitter(residual.slopes)
+    parameters = np.pad(parameters, (0, len(_JITTER_SPANS)))
+    information, gradient = likelihood.normal_equations(parameters)
+    wider = _inverse(information)[count:]
+    if (wider @ gradient).sum() > _MIN_CORRELATED_SCORE * np.sqrt(wider[:, count:].sum()):
+        parameters, information = _climb(likelihood, parameters)
+        covariance = _inverse(information)[:count, :count]
+    bands = likelihood.bands(parameters)
+    # Only the diagonal grows, which keeps the matrix positive.
+    bands[0] += (_JITTER_EMPHASIS - 1) * parameters[JITTER] * likelihood.parts[JITTER, 0]
+    whitened = _solve(_cholesky(bands), residual.volts)
+    parameters = parameters[:count]
+    autocovariance = np.broadcast_to(parameters[AGGRESSORS, None], (BANDS - 1, whitened.size))
+    aggressors = _multiply(autocovariance, whitened - delayed(whitened, -1))
+    crosstalk = aggressors - delayed(aggressors, 1)
+    return BoundaryVariances(parameters, covariance, crosstalk, aggressors)
+
+
+def _climb(likelihood: _Likelihood, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the most likely parameters, from these on, and their information."""
+    while not np.isfinite(deviance := likelihood.deviance(parameters)):
+        parameters[NOISE] *= 2  # the bands leave out some of the jitter's covariance
     for _ in range(_MAX_ITERATIONS):
         information, gradient = likelihood.normal_equations(parameters)
         step = _positive_step(information, gradient, parameters)
@@ -111,26 +144,19 @@ def fit_variances(residual: BoundaryResidual) -> BoundaryVariances:
             step /= 2
         if gain < _CONVERGED:
             break
-    bands = likelihood.bands(parameters)
-    # Only the diagonal grows, which keeps the matrix positive.
-    bands[0] += (_JITTER_EMPHASIS - 1) * parameters[JITTER] * likelihood.parts[JITTER, 0]
-    whitened = _solve(_cholesky(bands), residual.volts)
-    autocovariance = np.broadcast_to(parameters[AGGRESSORS, None], (BANDS - 1, whitened.size))
-    aggressors = _multiply(autocovariance, whitened - delayed(whitened, -1))
-    crosstalk = aggressors - delayed(aggressors, 1)
-    return BoundaryVariances(parameters, _inverse(information), crosstalk, aggressors)
+    return parameters, information
 
 
-def _start(residual: BoundaryResidual, likelihood: _Likelihood) -> tuple[np.ndarray, float]:
-    """Return first parameters and their deviance: those of the first boundaries, if many follow."""
+def _start(residual: BoundaryResidual, likelihood: _Likelihood) -> np.ndarray:
+    """Return first parameters: those of the first boundaries, if many follow."""
+    if (used := np.flatnonzero(residual.used)).size > 2 * _START_BOUNDARIES:
+        arrays = (each[: used[_START_BOUNDARIES]] for each in residual[:4])
+        head = BoundaryResidual._make([*arrays, *residual[4:]])
+        of_head = _Likelihood(head)
+        return _climb(of_head, _start(head, of_head))[0]
     parameters, both = np.zeros(len(likelihood.parts)), [NOISE, JITTER]
     parameters[both] = np.square(residual.volts).sum() / 2 / likelihood.parts[both, 0].sum(axis=1)
-    if (used := np.flatnonzero(residual.used)).size > 2 * _START_BOUNDARIES:
-        head = (each[: used[_START_BOUNDARIES]] for each in residual[:4])
-        parameters = fit_variances(BoundaryResidual._make([*head, *residual[4:]])).parameters
-    while not np.isfinite(deviance := likelihood.deviance(parameters)):
-        parameters[NOISE] *= 2  # the bands leave out some of the jitter's covariance
-    return parameters, deviance
+    return parameters
 
 
 def _positive_step(information: np.ndarray, gradient: np.ndarray, now: np.ndarray) -> np.ndarray:

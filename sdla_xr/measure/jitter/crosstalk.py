@@ -57,8 +57,8 @@ class Crosstalk(NamedTuple):
 
     `noise` and `bounded` are in V², and `jitter` and its Gaussian part `random_jitter` in UI². If
     the part without DC is not shown to be `bounded`, it counts as noise, and may hide a bounded
-    share `hidden` of all the variance. A step of
-    1 has the `slope`, in V/UI, and the steps around it add `neighbours` to its square on average.
+    share `hidden` of all the variance. A step of 1 has the `slope`, in V/UI, and the steps around
+    it add `neighbours` to its square on average.
     """
 
     noise: np.ndarray
@@ -103,7 +103,7 @@ def find_crosstalk(
     residual = fit_boundaries(samples, lateness, pattern_length)
     variances = fit_variances(residual)
     level = false_alarm(usable.size // 2)
-    p_value, hidden = _test_gaussian(residual, variances, pattern_length)
+    p_value, most = _test_gaussian(residual, variances, pattern_length)
     if samples.middles and level <= p_value and _is_coloured(variances):
         middles = fit_boundaries(samples.middles, lateness, pattern_length)
         there, _ = _test_gaussian(middles, fit_variances(middles), pattern_length)
@@ -122,11 +122,10 @@ def find_crosstalk(
     quantiles = rng.permutation((np.arange(jitter.size) + 0.5) / jitter.size)
     random_jitter = jitter * _jitter_shares(residual, variances, quantiles)
     total = noise + bounded + jitter * np.mean(jitter_covariance(residual, [0])[0, residual.used])
-    hidden = (
-        0 if is_bounded else np.clip(np.percentile(bounded / total, PERCENTILES[-1]), 0, hidden)
-    )
-    moved = bounded.clip(max=0) if is_bounded else bounded
-    noise, bounded = (noise + moved).clip(noise.min()), bounded - moved
+    coupled = bounded.clip(0) * is_bounded
+    hidden = 0 if is_bounded else np.percentile(bounded / total, PERCENTILES[-1]).clip(0, most)
+    noise, bounded = (noise + bounded - coupled).clip(noise.min()), coupled
+    jitter, random_jitter = jitter + residual.slow_jitter, random_jitter + residual.slow_jitter
     slope = residual.response[JITTER_LAGS.index(0)]
     around = (np.sum(residual.response**2) - slope**2) * np.mean(residual.steps[residual.used] ** 2)
     return Crosstalk(

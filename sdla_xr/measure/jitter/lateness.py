@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdla_xr.measure.jitter.boundaries import BoundarySamples
-from sdla_xr.measure.jitter.boundary_fit import JITTER_LAGS, fit_boundaries
+from sdla_xr.measure.jitter.boundary_fit import fit_boundaries
 from sdla_xr.measure.jitter.pj import PjModel
 
 # Tones are searched for so many times, as strong ones hide weak ones.
@@ -24,11 +24,12 @@ def interpolate_lateness(
 
 def find_periodic_lateness(samples: BoundarySamples, pattern_length: int) -> np.ndarray:
     """Return the tones that the boundaries themselves show, where no split of the TIE is known."""
-    residual = fit_boundaries(samples, np.zeros(samples.volts.size), pattern_length)
+    residual = fit_boundaries(
+        samples, np.zeros(samples.volts.size), pattern_length, with_slow=False
+    )
     sizes = np.abs(residual.steps) * residual.used
     edges = np.flatnonzero(sizes > sizes.max() / 2)
-    slopes = np.convolve(residual.steps, residual.response)[edges - JITTER_LAGS.start]
-    left, tones = -residual.volts[edges] / slopes, PjModel(edges - edges[0], 0, 0)
+    left, tones = -residual.volts[edges] / residual.slopes[edges], PjModel(edges - edges[0], 0, 0)
     for _ in range(TONE_SEARCHES):
         tones.add_tones(left, 0)
         tones.refit(left, tones.tones)

@@ -27,11 +27,16 @@ BAND_OVER_FLOOR = 1.7
 LINE_BINS = 3
 # Less than this share of the variance changes RJ by under 1 %, and is left in it.
 MIN_POWER_SHARE = 0.02
+# The first block is also a band if it has this share of the power above the floor.
+MIN_DRIFT_SHARE = 0.05
 # The filter also passes random jitter, whose share of the variance is about that of the values
 # fitted to the edges. Wider bands are left to the tail fit, as they hold many independent values.
 MAX_FITTED_SHARE = 0.1
 # The level of the test for each band. Only the strongest few are tested, to bound the time.
 BAND_FALSE_ALARM, MAX_BANDS = 1e-3, 3
+# A band with fewer independent values than this can fail no test, and has no rms to extrapolate.
+# It counts as far as it was seen to go, like a tone. What a PLL leaves of SSC is such a band.
+MIN_INDEPENDENT_VALUES = 16
 # The gaps between edges spread a strong band over the floor, which hides its own skirts. So the
 # search is repeated on what is left.
 MAX_SEARCHES = 4
@@ -58,6 +63,8 @@ def find_modulated_tones(residual: np.ndarray, pj: PjModel) -> ModulatedTones | 
     for _ in range(MAX_SEARCHES):
         left = residual - jitter
         lines, bands = _lines_and_bands(spectrum, left)
+        # The gaps of a repeating pattern give a band many images, which go when the band does.
+        lines &= np.count_nonzero(taken | lines) <= max_points
         wider = taken | lines
         for band in bands:
             # A band that meets one which was taken before is its skirt.
@@ -108,6 +115,8 @@ def _lines_and_bands(
         lines = _widen(lines, LINE_BINS * spectrum.points_per_bin)
     else:
         lines[:] = False
+    # Slow drift has its power in the first few bins, which the median of their block does not show.
+    in_band[0] |= np.sum(power[:width] - noise) > MIN_DRIFT_SHARE * power.sum()
     ends = np.flatnonzero(np.diff(in_band, prepend=False, append=False)).reshape(-1, 2) * width
     excess = np.array([np.sum(power[start:stop] - noise) for start, stop in ends])
     bands = []
@@ -137,7 +146,8 @@ def _is_bounded(residual: np.ndarray, band: np.ndarray, pj: PjModel) -> bool:
     ]
     jitter += pj.sum_tones(pieces)
     factor = correlation_factor(jitter, spectrum.edge_symbols)
-    return gaussian_p_value(jitter, factor) < BAND_FALSE_ALARM
+    is_few = jitter.size < MIN_INDEPENDENT_VALUES * factor
+    return is_few or gaussian_p_value(jitter, factor) < BAND_FALSE_ALARM
 
 
 def _band_pass(spectrum: TieSpectrum, residual: np.ndarray, mask: np.ndarray) -> np.ndarray:
