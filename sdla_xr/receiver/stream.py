@@ -209,7 +209,9 @@ class RecordStream:
     def _decide(self, window: Window) -> tuple[np.ndarray, LmsResult]:
         """Run LMS on the segment's whole blocks of symbols, and add them to the outputs."""
         axis, problem, is_last = self._source.axis, self._problem, window.segment.is_last
-        centres = np.concatenate([self._waiting, self._next_centres(window)])
+        centres = self._next_centres(window)
+        if self._waiting.size:
+            centres = np.concatenate([self._waiting, centres])
         count = centres.size if is_last else centres.size // LMS_BLOCK * LMS_BLOCK
         centres, self._waiting, sent = centres[:count], centres[count:], self._sent.take(count)
         # Blind decisions are no better than the slicer's own, so only a pattern trains LMS.
@@ -238,11 +240,12 @@ class RecordStream:
     def _write(self, window: Window, trace: tuple[np.ndarray, ...], start: int, stop: int) -> Any:
         """Work out the waveform from `start` up to `stop`, given the symbols around it."""
         chain, problem, (centres, feedback, history) = self._chain, self._problem, trace
-        centres, out = centres - window.origin, self._outputs.volts_from(start, stop)
+        out = self._outputs.volts_from(start, stop)
         # A block's taps take over half a UI before its first symbol.
-        starts, taps = centres[::LMS_BLOCK] - self._ui / 2, history[:, : chain.ffe.count]
+        starts = centres[::LMS_BLOCK] - (window.origin + self._ui / 2)
+        taps = history[:, : chain.ffe.count]
         ffe = VaryingFfe(problem.ffe_delays, taps, starts, problem.mean, self._output_mean)
-        dfe = Feedback(centres, feedback, self._ui) if chain.dfe.count else None
+        dfe = Feedback(centres, feedback, self._ui, window.origin) if chain.dfe.count else None
         if out.size:
             write_slicer_waveform(window.x, ffe, dfe, start - window.origin, out)
         return out

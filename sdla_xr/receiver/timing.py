@@ -107,12 +107,11 @@ class AcquiringClockSweep(ClockSweep):
         self.inputs[1] = SweepInput("symbol_rate", rates[name].compute())
 
     def _rough_ui(self, record: ReceiverInput) -> float:
-        try:
-            return self.recover_part(record).ui
-        except NoLockError:
-            if not (bursts := find_bursts(record, self.settings)):
-                raise
-            return bursts.clock.ui
+        # Bursts come first, as their idles can give a continuous clock a wrong rate.
+        with suppress(NoLockError):
+            if bursts := find_bursts(record, self.settings):
+                return bursts.clock.ui
+        return self.recover_part(record).ui
 
     def from_tone(self, x: np.ndarray, axis: TimeAxis, rate: np.ndarray) -> RecoveredClock | None:
         """Return the clock from the tone, if the settings allow it and there is one."""

@@ -6,6 +6,9 @@ from scipy.ndimage import gaussian_filter1d
 
 import sdla_xr
 from tests.expect import codes, raises
+from tests.mixes.draw import draw
+from tests.mixes.judge import record
+from tests.mixes.waveform import transmit
 
 RATE, PER_SYMBOL = 5e9, 10
 POSTCURSORS, NOISE = np.array([0.12, 0.05]), 0.004
@@ -66,6 +69,12 @@ def test_only_the_bursts_count(signal, receiver):
     if not receiver.keys() & {"ffe", "ctle"}:
         np.testing.assert_allclose(result["dfe_taps"], 0.4 * POSTCURSORS / (levels - 1), atol=1e-3)
     assert result.sdla.eye()["height"] > 0.5 * np.diff(result["slicer_levels"]).min()
+
+
+def test_idles_do_not_mislead_the_estimate_of_the_rate():
+    mix = draw(11199)  # taken as continuous, its PRBS7 shows a line at a sixth of the rate
+    result = record(mix, transmit(mix)).sdla.receive(ffe=5, dfe=2)
+    assert result["symbol_rate"].item() == pytest.approx(mix.rate, rel=1e-3)
 
 
 def test_idles_can_be_kept_or_gated():

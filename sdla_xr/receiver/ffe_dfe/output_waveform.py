@@ -45,11 +45,15 @@ class VaryingFfe(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """The `volts` that the DFE takes off at the sampling positions `centres`; none beyond them."""
+    """The `volts` that the DFE takes off at the sampling positions `centres`; none beyond them.
+
+    Those positions count from `origin` samples before the first of `x`.
+    """
 
     centres: np.ndarray
     volts: np.ndarray
     ui: float
+    origin: int
 
 
 def write_slicer_waveform(
@@ -65,17 +69,15 @@ def write_slicer_waveform(
             out[:] = linear
         return
     ui, linear = feedback.ui, as_kernel_record(linear)
-    # Before the first symbol and after the last, the feedback steps as if from and to zero.
-    ends = feedback.centres[[0, -1]] + [-ui, ui]
-    centres = as_kernel_array(np.concatenate([ends[:1], feedback.centres, ends[1:]]) - first)
-    volts = as_kernel_array(np.pad(feedback.volts, 1))
+    centres, volts = as_kernel_array(feedback.centres), as_kernel_array(feedback.volts)
+    origin = feedback.origin + first
     width = min(ui, max(STEP_UI * ui, MIN_STEP_SAMPLES))
     overrun = VECTOR_SAMPLES * math.ceil((ui - UI_SLACK) / VECTOR_SAMPLES)
     ramp = (np.arange(overrun) / width).astype(np.float32)  # enough for the step's shape
 
     def subtract(start: int, stop: int) -> None:
-        k = int(np.clip(np.searchsorted(centres, start), 1, centres.size - 1))
-        arguments = centres, volts, k, width, ramp, ui >= MIN_UI_TO_OVERRUN
+        k = int(np.searchsorted(centres, origin + start))
+        arguments = centres, volts, k, float(origin), ui, width, ramp
         _subtract_feedback(linear, *arguments, start, stop, out)
 
     run_in_threads(subtract, out.size, cost=0.5)
@@ -147,9 +149,10 @@ def _subtract_feedback(
     centres: np.ndarray,
     volts: np.ndarray,
     k: int,
+    origin: float,
+    ui: float,
     width: float,
     ramp: np.ndarray,
-    overruns: bool,
     i: int,
     end: int,
     out: np.ndarray,
@@ -157,17 +160,18 @@ def _subtract_feedback(
     """Set out = x - feedback from sample `i` up to `end`. Symbol `k` is the first after `i`.
 
     The feedback moves from one symbol's value to the next midway between their sampling instants,
-    along the smooth step 3 s**2 - 2 s**3, where s runs from 0 to 1. If it `overruns`, each pass
+    along the smooth step 3 s**2 - 2 s**3, where s runs from 0 to 1. With a long `ui`, each pass
     takes a whole `ramp` of samples, and the next symbol overwrites those that are its own.
     """
     zero, one, three = np.float32(0), np.float32(1), np.float32(3)
     while i < end:
-        old, centre = volts[_u(k - 1)], centres[_u(k)]
-        stop = int(centre) + 1 if centre < end and k + 1 < centres.size else end
-        step_start = (centres[_u(k - 1)] + centre - width) / 2
-        change = np.float32(volts[_u(k)] - old)
+        # Before the first symbol and after the last, it steps as if from and to zero.
+        old, previous = (volts[_u(k - 1)], centres[_u(k - 1)]) if k else (0.0, centres[0] - ui)
+        new, centre = (volts[_u(k)], centres[_u(k)]) if k < centres.size else (0.0, previous + ui)
+        stop = int(centre - origin) + 1 if centre - origin < end and k < centres.size else end
+        step_start, change = (previous + centre - width) / 2 - origin, np.float32(new - old)
         while i < stop:
-            size = (end if overruns else stop) - i
+            size = (end if ui >= MIN_UI_TO_OVERRUN else stop) - i
             size = size if size < ramp.size else ramp.size
             progress = np.float32((i - step_start) / width)
             for j in range(size):
