@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
+from sdla_xr.core.child_process import start_module
 from sdla_xr.core.compile_events import on_compile
 from sdla_xr.core.import_hook import after_import
 
@@ -50,25 +51,15 @@ class _Process:
         count = min(core_count() - 1, _MAX_COMPILE_HELPERS)
         with suppress(OSError):
             for number in range(count):
-                self._helpers.append(_start_helper(number, count))
+                self._helpers.append(
+                    start_module(f"{__package__}.compile_ahead", str(number), str(count))
+                )
 
     def finish(self) -> None:
         for helper in self._helpers or ():
             helper.kill()
             helper.wait()
         gc.freeze()  # Python's exit would search all objects for cycles, several times
-
-
-def _start_helper(number: int, count: int) -> "subprocess.Popen[bytes]":
-    path = os.pathsep.join(filter(os.path.isabs, sys.path))
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.compile_ahead", str(number), str(count)],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-    )
 
 
 @contextmanager

@@ -10,10 +10,19 @@ from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.parallel import on_one_core
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
+    """What another process made of one item."""
+
     result: Any
     warnings: HeldWarnings
     error: SdlaError | None
+
+    def unpack(self) -> Any:
+        """Issue the warnings here, and return the result or raise the error."""
+        issue_held_warnings(self.warnings)
+        if self.error:
+            raise self.error
+        return self.result
 
 
 def active_client() -> Any:
@@ -30,14 +39,14 @@ def active_client() -> Any:
     return None
 
 
-def _run_item(work: Callable[[Any], Any], item: Any) -> _Outcome:
+def run_item(work: Callable[[Any], Any], item: Any) -> Outcome:
+    """Do one item in a worker, on one core, because other workers use the others."""
     held: HeldWarnings = []
-    # The worker's other threads use its other cores.
     with hold_warnings(held), on_one_core():
         try:
-            return _Outcome(work(item), held, None)
+            return Outcome(work(item), held, None)
         except SdlaError as error:
-            return _Outcome(None, held, error)
+            return Outcome(None, held, error)
 
 
 def map_on_cluster(
@@ -57,12 +66,12 @@ def map_on_cluster(
         return dask.delayed(value, name=f"input-{uuid.uuid4().hex}", traverse=False)
 
     shared = as_node(work)
-    tasks = [dask.delayed(_run_item, name="sweep-point")(shared, as_node(item)) for item in items]
+    tasks = [dask.delayed(run_item, name="sweep-point")(shared, as_node(item)) for item in items]
     # The inputs go in the graph and are not scattered, or they would die with their worker.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
         futures = client.compute(tasks)
     places = {future.key: index for index, future in enumerate(futures)}
-    outcomes: dict[int, _Outcome] = {}
+    outcomes: dict[int, Outcome] = {}
     try:
         for future in as_completed(futures, loop=client.loop):
             outcomes[places[future.key]] = future.result()
@@ -70,8 +79,4 @@ def map_on_cluster(
             advance()
     finally:
         client.cancel(futures)
-    for _, outcome in sorted(outcomes.items()):
-        issue_held_warnings(outcome.warnings)
-        if outcome.error:
-            raise outcome.error
-    return [outcomes[index].result for index in range(len(items))]
+    return [outcomes[index].unpack() for index in range(len(items))]

@@ -3,8 +3,9 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
+from functools import partial
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
@@ -12,6 +13,8 @@ from sdla_xr.core.diagnostics import HeldWarnings, hold_warnings, issue_held_war
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Gives another core or process, as the function with which a thread does items on it; or None.
+Borrow = Callable[[], AbstractContextManager[Callable[[Any], Any]] | None]
 
 # With less work than this, starting a thread costs more than it saves.
 MIN_SAMPLES_PER_THREAD = 2**20
@@ -37,7 +40,18 @@ def core_count() -> int:
     """Return the number of cores that the caller may use."""
     if _is_on_one_core.get():
         return 1
+    if (given := os.environ.get("SDLA_XR_CORES", "")).isdecimal():
+        return max(int(given), 1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread. More would take cores from ours, and change how sums round."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 class _CoreBudget:
@@ -61,21 +75,32 @@ class _CoreBudget:
 _cores = _CoreBudget()
 
 
+def _borrow_core(work: Callable[[Any], Any]) -> AbstractContextManager[Callable[[Any], Any]] | None:
+    @contextmanager
+    def on_core() -> Iterator[Callable[[Any], Any]]:
+        try:
+            yield work
+        finally:
+            _cores.add(-1)
+
+    return on_core() if _cores.take() else None
+
+
 class _Batch(Generic[Item, Result]):
     """The items of one call. Each thread takes the next, and starts another if a core is free."""
 
-    def __init__(self, work: Callable[[Item], Result], items: list[Item], threads: int) -> None:
-        self.work, self.items, self.max_helpers = work, items, threads - 1
+    def __init__(self, items: list[Item], threads: int, borrow: Borrow) -> None:
+        self.borrow, self.items, self.max_helpers = borrow, items, threads - 1
         self.results: list[Any] = [None] * len(items)
         self.warnings: list[HeldWarnings] = [[] for _ in items]
         self.errors: dict[int, BaseException] = {}
         self.helpers: list[threading.Thread] = []
         self.context, self.lock, self.taken = copy_context(), threading.Lock(), 0
 
-    def work_through(self) -> None:
+    def work_through(self, work: Callable[[Item], Result]) -> None:
         while (index := self._take_item()) is not None:
             try:
-                self.context.copy().run(self._run_item, index)
+                self.context.copy().run(self._run_item, work, index)
             except BaseException as error:
                 with self.lock:
                     self.errors[index] = error
@@ -86,20 +111,18 @@ class _Batch(Generic[Item, Result]):
                 return None
             self.taken += 1
             is_wanted = self.taken < len(self.items) and len(self.helpers) < self.max_helpers
-            if is_wanted and _cores.take():
-                self.helpers.append(threading.Thread(target=self._help, daemon=True))
+            if is_wanted and (lent := self.borrow()):
+                self.helpers.append(threading.Thread(target=self._help, args=[lent], daemon=True))
                 self.helpers[-1].start()
             return self.taken - 1
 
-    def _run_item(self, index: int) -> None:
+    def _run_item(self, work: Callable[[Item], Result], index: int) -> None:
         with hold_warnings(self.warnings[index]):
-            self.results[index] = self.work(self.items[index])
+            self.results[index] = work(self.items[index])
 
-    def _help(self) -> None:
-        try:
-            self.work_through()
-        finally:
-            _cores.add(-1)
+    def _help(self, lent: AbstractContextManager[Callable[[Item], Result]]) -> None:
+        with lent as work:
+            self.work_through(work)
 
     def wait_for_helpers(self) -> None:
         """Wait, and meanwhile lend this thread's core to the calls that the helpers make."""
@@ -114,9 +137,13 @@ class _Batch(Generic[Item, Result]):
 
 
 def map_in_threads(
-    work: Callable[[Item], Result], items: Iterable[Item], max_threads: int | None = None
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    max_threads: int | None = None,
+    *,
+    borrow: Borrow | None = None,
 ) -> list[Result]:
-    """Return `work` of each item, using the cores that are free.
+    """Return `work` of each item, using the cores that are free, or what `borrow` gives.
 
     Results, warnings and the first error come in the order of the items, as from a plain loop.
     """
@@ -124,8 +151,8 @@ def map_in_threads(
     threads = min(len(items), core_count(), max_threads or len(items))
     if threads <= 1:
         return [work(item) for item in items]
-    batch = _Batch(work, items, threads)
-    batch.work_through()
+    batch = _Batch[Item, Result](items, threads, borrow or partial(_borrow_core, work))
+    batch.work_through(work)
     batch.wait_for_helpers()
     for index, held in enumerate(batch.warnings):
         issue_held_warnings(held)

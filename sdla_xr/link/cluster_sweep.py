@@ -28,6 +28,8 @@ from sdla_xr.link.file_cache import FileCache
 from sdla_xr.link.join import concat_padded
 from sdla_xr.link.keep import select_kept
 from sdla_xr.link.measurements import receive_and_measure
+from sdla_xr.link.strobe import STROBE
+from sdla_xr.waveform.filtering import apply
 
 Groups = dict[str, xr.Dataset]
 
@@ -53,29 +55,34 @@ def _dims_in(setting: Any) -> Iterator[Hashable]:
             yield from _dims_in(value)
 
 
-def chunk_by_point(v: xr.DataArray, filters: xr.Dataset, sweep: Sweep) -> xr.DataArray:
-    """Return `v` lazily, with a chunk for each point, so that each is filtered by its own task."""
-    lazy = v.chunk({dim: 1 for dim in sweep.dims if dim in v.dims})
-    added = {dim: size for dim, size in filters["passband"].sizes.items() if dim not in v.dims}
-    return lazy.expand_dims(added).chunk({dim: 1 for dim in added if dim in sweep.dims})
+def apply_by_point(filters: xr.Dataset, v: xr.DataArray, sweep: Sweep) -> xr.Dataset:
+    """Return what `apply` does, but lazily and with a chunk for each point of `sweep`."""
+    swept = filters["passband"].sizes
+    added = {dim: size for dim, size in swept.items() if dim not in v.dims}
+    lazy = v.chunk().expand_dims(added).chunk(dict.fromkeys(sweep.dims, 1))
+    own = [dim for dim in v.dims if dim not in ("channel", "time")]
+    return apply(filters, lazy).transpose(*sorted(own, key=lambda dim: dim not in swept), ...)
 
 
 def process_on_cluster(
     tables: LinkTables, cache: FileCache, groups: Groups, sweep: Sweep
 ) -> Groups:
-    """Return the receiver, eyes and measurements of lazy `groups`, as one run here gives them."""
+    """Return the receiver, eyes and measurements of lazy `groups`, and the kept waveforms."""
     import dask
+
+    signals = {name: groups[name] for name in ("waveforms", STROBE) if name in groups}
 
     def inputs(point: Point) -> Any:
         where = {dim: slice(k, k + 1) for dim, k in zip(sweep.dims, point, strict=True)}
-        own = {name: group.isel(where, missing_dims="ignore") for name, group in groups.items()}
+        own = {name: group.isel(where, missing_dims="ignore") for name, group in signals.items()}
         return dask.delayed(tuple)([sweep.describe(point), own])
 
     work, items = partial(_process_point, tables, cache), list(map(inputs, sweep.points()))
     with progress_task("Sweep points", sweep.size) as advance:
         done = map_on_cluster(active_client(), work, items, advance)
     _report_warnings(sweep, [warnings for _, warnings in done])
-    return {name: _join_points([own[name] for own, _ in done], sweep) for name in done[0][0]}
+    found = {name: _join_points([own[name] for own, _ in done], sweep) for name in done[0][0]}
+    return found | ({"waveforms": groups["waveforms"].compute()} if tables.keep.waveforms else {})
 
 
 def _process_point(

@@ -5,7 +5,7 @@ import hashlib
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterable
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,9 +30,9 @@ class FileCache:
         self._entries: dict[Hashable, tuple[Any, list[WarningRecord]]] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Path]]:
-        """Pickle only the folder: another process reads the files again."""
-        return FileCache, (self.folder,)
+    def __reduce__(self) -> tuple[Callable[[Path], "FileCache"], tuple[Path]]:
+        """Pickle only the folder: another process reads the files again, once for all tasks."""
+        return _cache_of_process, (self.folder,)
 
     def path(self, name: str) -> Path:
         """Return the path of a file that the link names."""
@@ -86,6 +86,11 @@ class FileCache:
     def checksums(self, paths: Iterable[Path]) -> list[str]:
         """Return the `checksum` of each file, once."""
         return map_in_threads(self.checksum, dict.fromkeys(paths))
+
+
+@lru_cache(maxsize=1)
+def _cache_of_process(folder: Path) -> FileCache:
+    return FileCache(folder)
 
 
 def _sha256(path: Path) -> str:

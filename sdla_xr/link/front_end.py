@@ -36,12 +36,25 @@ def design_filters(
     filters: xr.Dataset | None = None,
 ) -> tuple[FilterDesigner, xr.DataArray, xr.Dataset]:
     """Return the designer, the waveform as the filters take it, and those: new, or the caller's."""
+    designer, v = prepare_design(tables, cache, wave, is_own_wave)
+    return designer, v, filters_for(designer, v, filters)
+
+
+def prepare_design(
+    tables: LinkTables, cache: FileCache, wave: Data, is_own_wave: bool
+) -> tuple[FilterDesigner, xr.DataArray]:
+    """Return the designer, and the waveform as the filters take it."""
     designer, v = set_up_designer(tables, cache, wave)
     if not is_own_wave:
         v = inputs.prepare_given_waveform(v, designer.channels, tables.acquisition)
-    if filters is not None:
-        return designer, v, _reuse(filters, designer.sweep)
-    return designer, v, designer.filters(tail_limit(v.sizes["time"]))
+    return designer, v
+
+
+def filters_for(designer: FilterDesigner, v: xr.DataArray, given: xr.Dataset | None) -> xr.Dataset:
+    """Return the `given` filters after checking them, or else new ones."""
+    if given is not None:
+        return _reuse(given, designer.sweep)
+    return designer.filters(tail_limit(v.sizes["time"]))
 
 
 def check_bandwidth(

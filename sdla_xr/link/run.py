@@ -8,20 +8,24 @@ from sdla_xr.core.diagnostics import (
     choice_attrs,
     read_choices,
 )
+from sdla_xr.core.parallel import one_blas_thread
 from sdla_xr.core.schema import Data
+from sdla_xr.core.worker_pool import use_pool
 from sdla_xr.io.archive import VERSION_ATTRS
 from sdla_xr.link import front_end, inputs
 from sdla_xr.link.archived_networks import archived_networks
-from sdla_xr.link.cluster_sweep import chunk_by_point, process_on_cluster, sweep_for_cluster
+from sdla_xr.link.cluster_sweep import apply_by_point, process_on_cluster, sweep_for_cluster
 from sdla_xr.link.config import LinkTables
 from sdla_xr.link.crosstalk import add_aggressors
 from sdla_xr.link.file_cache import FileCache
 from sdla_xr.link.keep import needed_modes, select_kept
 from sdla_xr.link.measurements import receive_and_measure
 from sdla_xr.link.strobe import STROBE, strobe_at_test_points
+from sdla_xr.link.sweep_workers import start_workers
 from sdla_xr.waveform.filtering import apply
 
 
+@one_blas_thread()
 def run_link(
     tables: LinkTables,
     cache: FileCache,
@@ -72,26 +76,22 @@ def _run_signal_chain(
     filters: xr.Dataset | None,
 ) -> tuple[dict[str, xr.Dataset], list[Path]]:
     """Return the groups of a link with no IBIS-AMI model, and the files of its blocks."""
-    designer, v, filters = front_end.design_filters(tables, cache, wave, is_own_wave, filters)
-    v = front_end.check_bandwidth(designer, filters, v, is_own_wave)
-    used_filters = filters.sel(mode=needed_modes(tables, filters["mode"].values.tolist()))
-    if sweep := sweep_for_cluster(tables, filters, v):
-        dims = dict.fromkeys([*(d for d in v.dims if d in filters["passband"].dims), *v.dims])
-        waveforms = apply(used_filters, chunk_by_point(v, filters, sweep))
-        waveforms = waveforms.transpose(*(d for d in dims if d not in ("channel", "time")), ...)
-    else:
-        waveforms = apply(used_filters, v)
-    waveforms, aggressor_files = add_aggressors(tables, cache, waveforms, filters)
-    groups = front_end.result_groups(designer, filters, v, waveforms)
-    if (strobe := strobe_at_test_points(filters, wave)) is not None:
-        groups[STROBE] = strobe
-    if sweep:
-        signals = {name: groups[name] for name in ("waveforms", STROBE) if name in groups}
-        groups |= process_on_cluster(tables, cache, signals, sweep)
-        if tables.keep.waveforms:
-            groups["waveforms"] = groups["waveforms"].compute()
-    else:
-        groups |= receive_and_measure(tables, cache, groups)
+    designer, v = front_end.prepare_design(tables, cache, wave, is_own_wave)
+    with start_workers(designer, v) as workers:  # they start while the filters are designed
+        filters = front_end.filters_for(designer, v, filters)
+        v = front_end.check_bandwidth(designer, filters, v, is_own_wave)
+        used_filters = filters.sel(mode=needed_modes(tables, filters["mode"].values.tolist()))
+        sweep = sweep_for_cluster(tables, filters, v)
+        waveforms = apply_by_point(used_filters, v, sweep) if sweep else apply(used_filters, v)
+        waveforms, aggressor_files = add_aggressors(tables, cache, waveforms, filters)
+        groups = front_end.result_groups(designer, filters, v, waveforms)
+        if (strobe := strobe_at_test_points(filters, wave)) is not None:
+            groups[STROBE] = strobe
+        if sweep:
+            groups |= process_on_cluster(tables, cache, groups, sweep)
+        else:
+            with use_pool(workers):
+                groups |= receive_and_measure(tables, cache, groups)
     return groups, [*designer.files, *aggressor_files]
 
 

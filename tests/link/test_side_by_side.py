@@ -1,6 +1,8 @@
 """A link gives the same result on one core, on several, and on a cluster."""
 
 import os
+import threading
+import time
 import warnings
 
 import numpy as np
@@ -8,8 +10,9 @@ import pytest
 import xarray as xr
 
 from sdla_xr import Link, SdlaWarning
-from sdla_xr.core import parallel
+from sdla_xr.core import parallel, worker_pool
 from sdla_xr.core.diagnostics import read_warnings
+from sdla_xr.link import sweep_workers
 from sdla_xr.link.filters import designer
 from tests import expect
 
@@ -95,3 +98,28 @@ def test_an_error_on_a_cluster_names_its_point(cluster):
         link.run()
     with cluster.get_client(), expect.raises(here.value.code, str(here.value)):
         link.run()
+
+
+def test_a_worker_process_changes_nothing_even_if_it_dies(monkeypatch, on_one_core):
+    outcomes, run_there, map_here = [], worker_pool._Worker.run, worker_pool.WorkerPool.map
+    one_at_a_time = threading.Lock()
+
+    def run_and_count(worker, *task):
+        if len({work for work, _ in outcomes} | {task[0]}) == 3:  # in the last of three steps
+            worker.process.kill()
+        outcomes.append((task[0], run_there(worker, *task)))
+        return outcomes[-1][1]
+
+    def map_when_started(pool, *arguments):
+        with one_at_a_time:
+            while not (pool._idle or pool._workers[0].is_lost):
+                time.sleep(0.01)
+            return map_here(pool, *arguments)
+
+    monkeypatch.setenv("SDLA_XR_CORES", "2")
+    monkeypatch.setattr(sweep_workers, "POINTS_PER_WORKER", 6)
+    monkeypatch.setattr(worker_pool._Worker, "run", run_and_count)
+    monkeypatch.setattr(worker_pool.WorkerPool, "map", map_when_started)
+    xr.testing.assert_identical(run(Link(**SWEEP)), on_one_core)
+    *done, lost = (outcome for _, outcome in outcomes)
+    assert len(done) >= 2 and all(done) and lost is None

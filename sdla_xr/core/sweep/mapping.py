@@ -18,6 +18,7 @@ from sdla_xr.core.sweep.results import (
     object_array,
     report_warnings,
 )
+from sdla_xr.core.worker_pool import current_pool
 
 Kernel = Callable[..., PointResult]
 
@@ -98,6 +99,8 @@ def map_points(
     with progress_task(label, len(points)) as advance:
         if on_cluster and (client := active_client()):
             return map_on_cluster(client, work, points, advance)
+        if parallel and (pool := current_pool()):
+            return pool.map(work, points, advance)
 
         def run(point: Point) -> Any:
             result = work(point)
