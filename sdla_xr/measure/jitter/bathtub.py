@@ -124,14 +124,6 @@ def model_bathtub(cdf: JitterCdf, phase: np.ndarray) -> np.ndarray:
     return np.minimum(cdf.tail(phase, LATE) + cdf.tail(phase - 1, EARLY), 1)
 
 
-def counted_bathtub(tie: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """Return the same as `model_bathtub`, as the share of the measured edges."""
-    ordered = np.sort(tie)
-    late = ordered.size - np.searchsorted(ordered, phase)
-    early = np.searchsorted(ordered, phase - 1)
-    return (late + early) / ordered.size
-
-
 class BathtubMismatch(NamedTuple):
     """The total jitter at this `probability`, by the model and by counting."""
 

@@ -30,6 +30,9 @@ MIN_EDGES_FOR_SHAPE = 400
 MAX_RMS_RATIO = 1.5
 # Crosstalk with less than this share of the edges' variance changes RJ by under 3 %.
 MIN_CROSSTALK_SHARE = 0.06
+# Equalized noise lacks DC too. To save time, a long record that passes for Gaussian is tried on so
+# many boundaries, and all are fitted only if those give a p-value below this.
+TRIAL_BOUNDARIES, MAX_TRIAL_P_VALUE = 2**14, 0.1
 # The boundaries show bounded jitter if the Gaussian's share of the rms is surely below this.
 MAX_GAUSSIAN_SHARE = 0.999
 # An edge is as slow as it is this many rms of its jitter further out: of the crosstalk for TJ,
@@ -171,9 +174,15 @@ def _find_crosstalk(
     tones = parts.pj_model if record.levels > 3 else None  # or else every edge is timed
     origin = record.edge_symbols[first_split - first]
     lateness = interpolate_lateness(edges[:count], at_edges, tones, origin)
-    if test.is_suspect or lacks_dc(samples, lateness, parts.pattern_length, MIN_CROSSTALK_SHARE):
-        return find_crosstalk(samples, lateness, parts.pattern_length)
-    return None
+    length = parts.pattern_length
+    if not test.is_suspect:
+        if not lacks_dc(samples, lateness, length, MIN_CROSSTALK_SHARE):
+            return None
+        if lateness.size > 2 * TRIAL_BOUNDARIES and record.active is None:
+            trial = find_crosstalk(samples, lateness[:TRIAL_BOUNDARIES], length)
+            if trial and trial.p_value > MAX_TRIAL_P_VALUE:
+                return trial
+    return find_crosstalk(samples, lateness, length)
 
 
 def _gaussian_shares(
