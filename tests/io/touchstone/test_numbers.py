@@ -91,7 +91,9 @@ def test_polar_pairs_are_exact_to_rounding():
     np.testing.assert_allclose(parameters.to_complex(pairs, "MA")[:, 0], expected, rtol=2e-15)
 
 
-@pytest.mark.parametrize("style", ["{!r}", "{:+.20E}", "{:.7g}", "{:.30f}", "{:012.3f}", "{:+040.5g}"])
+@pytest.mark.parametrize(
+    "style", ["{!r}", "{:+.20E}", "{:.7g}", "{:.30f}", "{:012.3f}", "{:+040.5g}"]
+)
 def test_large_blocks_are_exact_and_keep_their_lines(either_scanner, style):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(6000, 5)) * 10.0 ** rng.integers(-25, 9, (6000, 5))
