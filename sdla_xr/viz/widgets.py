@@ -27,6 +27,7 @@ _FRAME_PROPERTIES = {
     models.ColumnDataSource: ("data",),
     GlyphRenderer: ("visible",),
     models.Line: ("line_color",),
+    models.Scatter: ("line_color", "fill_color"),
     models.LogColorMapper: ("low", "high"),
 }
 
@@ -91,6 +92,7 @@ def _holomap(frames: dict[Any, HoloViewsPlot], widgets: list[hv.Dimension]) -> H
     # All frames must have one type, but a frame with no eye, for example, is a lone curve.
     if len({type(plot) for plot in frames.values()}) > 1:
         frames = {key: as_overlay(plot) for key, plot in frames.items()}
+    frames = {key: announce_changes(plot) for key, plot in frames.items()}
     return Frames(frames, widgets, sort=False).opts(framewise=True, backend="bokeh")
 
 
@@ -105,12 +107,18 @@ def map_frames(
     def frame(*key: Any) -> HoloViewsPlot:
         positions = (w.values.index(value) for w, value in zip(widgets, key, strict=True))
         plot = draw(dict(zip(labels, positions, strict=True)))
-        plot = plot if isinstance(plot, hv.Table) else as_overlay(plot)
-        return plot.opts(hooks=[_announce_frame], backend="bokeh")
+        return announce_changes(plot if isinstance(plot, hv.Table) else as_overlay(plot))
 
     if lazy:
         return LazyFrames(frame, kdims=widgets)
     return _holomap({key: frame(*key) for key in product(*(w.values for w in widgets))}, widgets)
+
+
+def announce_changes(frame: HoloViewsPlot) -> HoloViewsPlot:
+    """Make a frame of a map safe to save, in place. A layer has the hook, so that `*` keeps it."""
+    layer = next(iter(frame)) if isinstance(frame, hv.Overlay) else frame
+    layer.opts(hooks=[_announce_frame], backend="bokeh")
+    return frame
 
 
 def _announce_frame(plot: Any, frame: HoloViewsPlot) -> None:

@@ -6,6 +6,7 @@ import xml.etree.ElementTree as ET
 import holoviews as hv
 import numpy as np
 import pytest
+import xarray as xr
 from bokeh.models import Plot
 
 import sdla_xr
@@ -161,6 +162,25 @@ def test_a_saved_layout_shows_no_part_of_another_frame(
         assert height in title
         assert top == pytest.approx(image.bounds.lbrt()[3])
         assert total == pytest.approx(np.nansum(image["density"], dtype=float), rel=1e-4)
+    page.close()
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_saved_plot_with_two_widgets_shows_the_selected_curve(browser, tmp_path, refine):
+    gains = xr.DataArray([[1, 1], [1, 3]], {"lane": ["x", "y"], "corner": ["p", "q"]})
+    v = sdla_xr.make_waveform([0.0, 1.0, 0.0], 1e-9)["v"].squeeze(drop=True) * gains
+    hv.save(
+        v.sdla.plot.waveform(overlay=[], refine=refine), tmp_path / "v.html", resources="inline"
+    )
+    page = browser.new_page()
+    page.route(re.compile("^https?:"), lambda route: route.abort())
+    page.goto((tmp_path / "v.html").as_uri())
+    peak = "[...Bokeh.documents[0].all_models].find((m) => m.data?.v).data.v[1]"
+    # Three frames are the same, so a page that holds only changes would stay at the fourth.
+    steps = ((0, "y", 1), (1, "q", 3), (0, "x", 1), (0, "y", 3), (1, "p", 1))
+    for widget, label, volts in steps:
+        page.locator("select").nth(widget).select_option(label=label, timeout=60_000)
+        page.wait_for_function(f"{peak} === {1e3 * volts}", timeout=20_000)
     page.close()
 
 

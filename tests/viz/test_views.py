@@ -269,3 +269,9 @@ def test_the_command_compares_and_sees_a_changed_file(cli, tmp_path, monkeypatch
     assert [row[0] for row in cards(shown[0], "Compare")[-1].rows] == ["SHA-256 of line.s2p"]
     old, new = cards(shown[0], "Compare", compare="blocks")[1].traces
     assert (old.y.max(), new.y.max()) == (pytest.approx(70, abs=2), pytest.approx(50, abs=0.1))
+
+
+@pytest.mark.parametrize(("name", "is_narrower"), [("transmitter", True), ("noise", False)])
+def test_a_bathtub_of_pam4_says_that_the_eyes_are_narrower(name, is_narrower):
+    bathtub = cards(sdla_xr.dashboard(example(name)), "Jitter")[0]
+    assert ("eyes are narrower" in bathtub.note) == is_narrower

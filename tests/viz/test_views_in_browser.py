@@ -77,6 +77,8 @@ def test_a_served_link_keeps_a_reference_and_folds_its_choices(served, visit, tm
     page.enter("Passband (GHz)", "9")
     assert "flat to 9 GHz" in page.text("aside")  # it has stayed open
     page.open("Compare")
+    page.page.set_viewport_size({"width": 900, "height": 800})
+    assert page.page.locator(".tabs").evaluate("tabs => tabs.scrollWidth <= tabs.clientWidth")
     before, after = page.plotted()[:2]
     assert before["image"] != after["image"]
     assert "bandwidth.passband" in page.text(".cards")

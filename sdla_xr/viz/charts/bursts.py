@@ -5,7 +5,7 @@ import xarray as xr
 
 from sdla_xr.core.units import si
 from sdla_xr.viz.charts.chart import TIME, VOLTS, Chart, ChartAxis, ChartTrace, extent
-from sdla_xr.viz.charts.peak_detect import decimate_trace
+from sdla_xr.viz.charts.peak_detect import decimate_trace, join_parts, split_for_reading
 from sdla_xr.viz.charts.style import GUIDE, PALETTE
 from sdla_xr.viz.charts.waveforms import WaveformTraces
 
@@ -46,11 +46,15 @@ def bursts_chart(bursts: xr.Dataset) -> Chart:
 
 def setup_hold_chart(result: xr.Dataset) -> Chart:
     """Chart the setup and the hold time at each edge of the strobe."""
-    result, traces = result.compute(), []
-    for name, colour in (("setup", PALETTE[0]), ("hold", PALETTE[1])):
-        times, values = result["strobe_time"].values, result[f"{name}s"].values
+    parts = split_for_reading(result["strobe_time"].size)
+
+    def read(part: slice, name: str, colour: str) -> ChartTrace:
+        times, values = result["strobe_time"][part].values, result[f"{name}s"][part].values
         x, y = times[np.isfinite(values)], values[np.isfinite(values)]
         trace = ChartTrace(x * TIME.scale, y * _VALID_TIME.scale, name, colour, "dots")
-        traces.append(decimate_trace(trace, _MAX_DOTS, False))
+        return decimate_trace(trace, _MAX_DOTS // len(parts), False)
+
+    kinds = (("setup", PALETTE[0]), ("hold", PALETTE[1]))
+    traces = join_parts([read(part, *kind) for kind in kinds] for part in parts)
     note = ", ".join(f"{name} {si(float(result[name]), 's', 3)}" for name in ("setup", "hold"))
     return Chart("Setup and hold", TIME, _VALID_TIME, traces, note=note)

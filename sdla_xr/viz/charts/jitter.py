@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from sdla_xr.viz.charts.chart import ERROR_RATIO, TIME, Chart, ChartAxis, ChartTrace, extent
-from sdla_xr.viz.charts.peak_detect import decimate_trace
-from sdla_xr.viz.charts.style import GUIDE
+from sdla_xr.viz.charts.peak_detect import decimate_trace, join_parts, split_for_reading
+from sdla_xr.viz.charts.style import GUIDE, join_notes
 from sdla_xr.viz.charts.traces import make_traces, require_variable
 
 _TIE = ChartAxis("tie", "TIE", "ps", 1e12)
@@ -16,12 +16,16 @@ _DEFAULT_TARGET_BER = 1e-12
 # The bathtub first shows down to the target over this number. Its curve ends at this multiple of
 # the target, well out of view, since a logarithmic axis cannot draw zero.
 _BATHTUB_VIEW_DIVISOR, _BATHTUB_FLOOR = 100, 1e-8
+# In UI: about the least difference in width that a chart shows.
+_VISIBLE_WIDTH = 0.01
 # In UI. A statistical eye need not lie midway between 0 and 1, so more is shown.
 _STATISTICAL_SPAN = (-0.25, 1.25)
 # For legibility: the points of a trace, for a chart of half the screen's width; and the spectrum's
 # first view, of 80 dB with this margin.
 _TRACE_POINTS = 2000
 _SPECTRUM_RANGE, _SPECTRUM_MARGIN = 1e-4, 0.04
+# Each part of a long trace keeps at least its lowest and its highest point.
+_MIN_PART_POINTS = 2
 
 
 def bathtub_chart(jitter: xr.Dataset) -> Chart:
@@ -42,7 +46,17 @@ def bathtub_chart(jitter: xr.Dataset) -> Chart:
         dots = make_traces(measured.where((measured > 0) & model.notnull()), phase, (x, y), "dots")
         chart.traces += [replace(t, x=t.x[::2], y=t.y[::2], reduced=True) for t in dots]
         chart.note = "dots measured, lines modelled"
+    if _is_wider_than_eye(jitter):
+        chart.note = join_notes(chart.note, "timed edges only: the eyes are narrower")
     return chart
+
+
+def _is_wider_than_eye(jitter: xr.Dataset) -> bool:
+    """Return whether crossings that are not timed, as in PAM4, close an eye more than TJ does."""
+    if not {"tj", "width_at_ber", "symbol_rate"} <= set(jitter.variables):
+        return False
+    total = (jitter["tj"] + jitter["width_at_ber"]) * jitter["symbol_rate"]
+    return bool((total < 1 - _VISIBLE_WIDTH).any())
 
 
 def decimated_traces(
@@ -55,8 +69,16 @@ def decimated_traces(
 ) -> list[ChartTrace]:
     """Return the variable `y`, which `source` gives, against `x`, reduced for drawing."""
     values = require_variable(jitter, y, source)
-    traces = make_traces(values, jitter[x].transpose(..., dim), axes)
-    return [decimate_trace(trace, _TRACE_POINTS, axes[0].log) for trace in traces]
+    along, parts = jitter[x].transpose(..., dim), split_for_reading(values.sizes[dim])
+
+    def read(part: slice) -> list[ChartTrace]:
+        # The first part takes up most of a logarithmic axis.
+        log = axes[0].log and part.start == 0
+        points = _TRACE_POINTS if log else max(_TRACE_POINTS // len(parts), _MIN_PART_POINTS)
+        traces = make_traces(values.isel({dim: part}), along.isel({dim: part}), axes)
+        return [decimate_trace(trace, points, log) for trace in traces]
+
+    return join_parts(map(read, parts))
 
 
 def tie_histogram_chart(jitter: xr.Dataset) -> Chart:

@@ -1,6 +1,7 @@
 """Reducing long records to screen resolution, keeping the lowest and highest of each pixel."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -43,6 +44,24 @@ def decimate_trace(trace: ChartTrace, points: int = SCREEN_POINTS, log: bool = F
     return replace(trace, x=trace.x[keep], y=trace.y[keep], readings=readings, reduced=True)
 
 
+def split_for_reading(size: int) -> list[slice]:
+    """Return the parts in which to read an array of this length, which may not fit in memory."""
+    return [slice(k, k + _READ_SAMPLES) for k in range(0, max(size, 1), _READ_SAMPLES)]
+
+
+def join_parts(parts: Iterable[Sequence[ChartTrace]]) -> list[ChartTrace]:
+    """Return whole traces from the traces of each part, which are the same ones in each."""
+    return [
+        replace(
+            own[0],
+            x=np.concatenate([trace.x for trace in own]),
+            y=np.concatenate([trace.y for trace in own]),
+            reduced=any(trace.reduced for trace in own),
+        )
+        for own in zip(*parts, strict=True)
+    ]
+
+
 def decimate_around(
     trace: ChartTrace, span: Span | None, points: int = SCREEN_POINTS
 ) -> ChartTrace:
@@ -55,8 +74,8 @@ def decimate_around(
         decimate_trace(ChartTrace(trace.x[part], trace.y[part]), int(points * share))
         for part, share in shares
     ]
-    x, y = np.concatenate([p.x for p in parts]), np.concatenate([p.y for p in parts])
-    return replace(trace, x=x, y=y, reduced=any(part.reduced for part in parts))
+    (whole,) = join_parts([part] for part in parts)
+    return replace(trace, x=whole.x, y=whole.y, reduced=whole.reduced)
 
 
 class PeakDetector:
@@ -74,7 +93,7 @@ class PeakDetector:
 
     @cached_property
     def _summary(self) -> tuple[np.ndarray, np.ndarray]:
-        pieces = (self._read(k, k + _READ_SAMPLES) for k in range(0, self.axis.size, _READ_SAMPLES))
+        pieces = (self._read(part.start, part.stop) for part in split_for_reading(self.axis.size))
         lows, highs = zip(*(_block_extremes(p, p, _SUMMARY_BLOCK) for p in pieces), strict=True)
         return np.concatenate(lows, axis=-1), np.concatenate(highs, axis=-1)
 

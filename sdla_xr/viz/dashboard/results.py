@@ -89,6 +89,11 @@ def _test_point_names(data: Data | None) -> list[str]:
     return [] if data is None else [str(name) for name in data["test_point"].values]
 
 
+def _mode_names(data: Data | None) -> list[str]:
+    modes = data["mode"].values.tolist() if data is not None and "mode" in data.dims else []
+    return sorted(modes, key=lambda mode: mode not in ("diff", "common"))
+
+
 class DashboardResults:
     """The groups of a result tree, of which any may be missing. A `point` is a test point."""
 
@@ -147,9 +152,12 @@ class DashboardResults:
     @property
     def modes(self) -> list[str]:
         """The modes of the waveforms, or else of the filters, with diff and common first."""
-        data = self.filters if self.v is None else self.v
-        modes = data["mode"].values.tolist() if data is not None and "mode" in data.dims else []
-        return sorted(modes, key=lambda mode: mode not in ("diff", "common"))
+        return self.filter_modes if self.v is None else _mode_names(self.v)
+
+    @property
+    def filter_modes(self) -> list[str]:
+        """The modes of the filters, of which a link may keep only some as waveforms."""
+        return _mode_names(self.filters)
 
     @property
     def has_equalized_waveform(self) -> bool:

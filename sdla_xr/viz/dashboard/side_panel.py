@@ -12,9 +12,9 @@ _OTHER = "Other"
 _STAGES = {
     "Capture": (
         *("file.*", "scope.*", "units.*", "waveform.*", "waveform_file.*", "archive.*"),
-        *("link.source*", "link.input_channels*", "link.strobe*"),
+        *("link.source*", "link.input_channels*", "link.strobe*", "cli.capture"),
     ),
-    "Blocks": ("touchstone.*", "network.*", "model.*", "flt.*", "link.*"),
+    "Blocks": ("touchstone.*", "network.*", "model.*", "flt.*", "link.*", "cli.block_order"),
     "Filters": (
         *("link.bandwidth*", "link.filter*", "link.slow_tail*", "link.extrapolation*"),
         *("link.sparameter_noise*", "link.aggressor*"),

@@ -33,6 +33,7 @@ from sdla_xr.viz.holoviews import (
 from sdla_xr.viz.widgets import (
     MAX_EAGER_FRAMES,
     OverlayDims,
+    announce_changes,
     draw_with_widgets,
     make_widget,
     widget_dims,
@@ -186,7 +187,8 @@ def plot_waveform(v: xr.DataArray, overlay: OverlayDims, refine: bool | None) ->
             sources[point] = WaveformTraces(v.isel(dict(zip(dims, point, strict=True))))
         x_range = streams.get("x_range")
         is_zoomed = x_range and all(end is not None and math.isfinite(end) for end in x_range)
-        return draw(sources[point], x_range if is_zoomed else None)
+        plot = draw(sources[point], x_range if is_zoomed else None)
+        return announce_changes(plot) if widgets and not is_zoomed else plot
 
     plot = hv.DynamicMap(redraw, kdims=widgets, streams=[hv.streams.RangeX()])
     plot[tuple(w.default for w in widgets)]  # so that bad input fails here, not when shown

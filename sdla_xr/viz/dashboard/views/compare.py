@@ -25,6 +25,7 @@ from sdla_xr.viz.dashboard.views.waveforms import (
     WaveformRecord,
     main_mode,
     mode_note,
+    own_mode,
     records_chart,
     select_delays,
     select_first_view,
@@ -33,6 +34,8 @@ from sdla_xr.viz.dashboard.views.waveforms import (
 
 _COLOURS = {"before": palette_colour(1), "after": palette_colour(0)}
 Sweep = Mapping[Hashable, np.ndarray]
+# The mode that is shown before, and the one after.
+Modes = tuple[str | None, str | None]
 
 
 class _ComparedSide(NamedTuple):
@@ -162,7 +165,16 @@ def _changes(
 
 def _point_changes(sides: Sides, only: Sequence[str] | None = None) -> TableCard:
     rows = [side.results.verdict_rows(side.point, side.at) for side in sides]
-    return _changes(sides, sides[0].results.sweep, rows, only)
+    table = _changes(sides, sides[0].results.sweep, rows, only)
+    if modes := _unlike_measured_modes(sides):
+        table.notes.append("Measured in mode {} before, and in mode {} after.".format(*modes))
+    return table
+
+
+def _unlike_measured_modes(sides: Sides) -> list[str]:
+    """Return the mode that is measured on each side; nothing if it is the same."""
+    modes = [str(side.results.measurements(side.point)["mode"].item()) for side in sides]
+    return modes if modes[0] != modes[1] else []
 
 
 def _summary(
@@ -174,37 +186,58 @@ def _summary(
     tables: list[Card] = []
     if all(side.point in side.results.measured_points for side in sides):
         eyes = _eye_pair(sides, [eye_card(s.results, s.point, s.at) for s in sides])
+        if modes := _unlike_measured_modes(sides):
+            eyes = [
+                replace(eye, note=join_notes(f"mode {mode}", eye.note))
+                for eye, mode in zip(eyes, modes, strict=True)
+            ]
         eyes += _overlay([jitter_card(s.results, [s.point], s.at) for s in sides])
         tables = [_point_changes(sides, MAIN_FIGURES)]
-    mode = main_mode(after)
-    curves = _waveform_overlay(sides, request, mode) + _filter_overlays(sides, mode)[:1]
+    waves, filters = (_shared_mode(sides, of) for of in (_waveform_modes, _filter_modes))
+    curves = _waveform_overlay(sides, request, waves) + _filter_overlays(sides, filters)[:1]
     widths = (2, 1) if len(curves) == 2 else ()
     return [CardRow(eyes, height=190), CardRow(curves, height=140, widths=widths), CardRow(tables)]
 
 
-def _select_shared_mode(sides: Sides, request: ViewRequest) -> str | None:
-    modes = [mode for mode in sides[1].results.modes if mode in sides[0].results.modes]
-    return request.select("mode", modes, "diff") if modes else main_mode(sides[1].results)
+def _waveform_modes(side: _ComparedSide) -> list[str]:
+    only = own_mode(side.results, side.point, None)
+    return [only] if only else side.results.modes
 
 
-def _mode_of(side: _ComparedSide, mode: str | None) -> str | None:
-    """Return `mode`, or the side's own if it lacks that one, as a link of one line may."""
-    return mode if mode in side.results.modes else main_mode(side.results)
+def _filter_modes(side: _ComparedSide) -> list[str]:
+    return side.results.filter_modes
 
 
-def _modes_note(sides: Sides, mode: str | None) -> str:
-    old, new = (_mode_of(side, mode) for side in sides)
+def _shared_mode(
+    sides: Sides,
+    modes_of: Callable[[_ComparedSide], list[str]],
+    request: ViewRequest | None = None,
+) -> Modes:
+    """Offer the modes that both have. With none, as beside a link of one line, each has its own."""
+    old, new = map(modes_of, sides)
+    if shared := [mode for mode in new if mode in old]:
+        default = "diff" if request else main_mode(sides[1].results)
+        mode = (request or ViewRequest({})).select("mode", shared, default)
+        return mode, mode
+    return (
+        "diff" if "diff" in old else next(iter(old), None),
+        "diff" if "diff" in new else next(iter(new), None),
+    )
+
+
+def _modes_note(sides: Sides, modes: Modes) -> str:
+    old, new = modes
     return mode_note(sides[1].results, new) if old == new else f"mode {old} before, {new} after"
 
 
 def _waveform_overlay(
-    sides: Sides, request: ViewRequest, mode: str | None, *, selectable: bool = False
+    sides: Sides, request: ViewRequest, modes: Modes, *, selectable: bool = False
 ) -> list[Chart]:
     records = []
-    for side in sides:
+    for side, mode in zip(sides, modes, strict=True):
         if side.results.v is None:
             return []
-        sources = waveform_sources(side.results, [side.point], _mode_of(side, mode), side.at)
+        sources = waveform_sources(side.results, [side.point], mode, side.at)
         if not sources:
             return []
         delays = select_delays(side.results, request, side.at) if selectable else {}
@@ -217,27 +250,27 @@ def _waveform_overlay(
         old, moved = old._replace(delay=old.delay + shift), f"before is moved by {-shift:.6g} ns"
     first_view = select_first_view(sides[1].results, request, sides[1].at, selectable)
     chart = records_chart([new, old], request, first_view, bool(sides[1].results.sweep))
-    note = join_notes(_modes_note(sides, mode), moved, chart.note)
+    note = join_notes(_modes_note(sides, modes), moved, chart.note)
     return [replace(chart, traces=chart.traces[::-1], note=note)]
 
 
-def _filter_overlays(sides: Sides, mode: str | None) -> list[Chart]:
+def _filter_overlays(sides: Sides, modes: Modes) -> list[Chart]:
     if any(s.results.filters is None or s.point not in s.results.points for s in sides):
         return []
     old, new = (
-        [keep_point(c, s.point) for c in filter_cards(s.results, _mode_of(s, mode), s.at).values()]
-        for s in sides
+        [keep_point(c, s.point) for c in filter_cards(s.results, mode, s.at).values()]
+        for s, mode in zip(sides, modes, strict=True)
     )
-    return [chart for pair in zip(old, new, strict=True) for chart in _overlay(pair)]
+    charts = [chart for pair in zip(old, new, strict=True) for chart in _overlay(pair)]
+    return [replace(c, note=join_notes(_modes_note(sides, modes), c.note)) for c in charts]
 
 
 def _waveforms(
     before: DashboardResults, after: DashboardResults, request: ViewRequest
 ) -> list[CardRow]:
     sides = _sides(before, after, request, lambda one: one.all_points)
-    has_modes = sides[1].point in after.points
-    mode = _select_shared_mode(sides, request) if has_modes else main_mode(after)
-    charts = _waveform_overlay(sides, request, mode, selectable=True)
+    modes = _shared_mode(sides, _waveform_modes, request)
+    charts = _waveform_overlay(sides, request, modes, selectable=True)
     missing = TableCard("Waveform", [], [], ["One of the results does not keep this waveform."])
     return [CardRow(charts or [missing], height=300)]
 
@@ -246,11 +279,7 @@ def _filters(
     before: DashboardResults, after: DashboardResults, request: ViewRequest
 ) -> list[CardRow]:
     sides = _sides(before, after, request, lambda one: one.points)
-    mode = _select_shared_mode(sides, request)
-    charts = [
-        replace(chart, note=join_notes(_modes_note(sides, mode), chart.note))
-        for chart in _filter_overlays(sides, mode)
-    ]
+    charts = _filter_overlays(sides, _shared_mode(sides, _filter_modes, request))
     return [CardRow(charts, height=190, columns=2)]
 
 

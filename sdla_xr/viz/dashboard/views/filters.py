@@ -12,7 +12,7 @@ from sdla_xr.viz.charts.traces import Indexers
 from sdla_xr.viz.dashboard.cards import CardRow, ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults, at_sweep_point
 from sdla_xr.viz.dashboard.views.part_tables import filter_table
-from sdla_xr.viz.dashboard.views.waveforms import mode_note, select_mode
+from sdla_xr.viz.dashboard.views.waveforms import mode_note
 
 _QUANTITIES = ("magnitude", "phase", "impulse", "step")
 
@@ -40,7 +40,8 @@ def filter_cards(
 
 def filters_view(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
     """Show the filters of one mode, from the same mode or from the opposite one."""
-    sweep_point, mode = request.select_sweep_point(results.sweep), select_mode(results, request)
+    sweep_point = request.select_sweep_point(results.sweep)
+    mode = request.select("mode", results.filter_modes, default="diff")
     filters, drive = filters_at(results, mode, sweep_point), None
     is_pair = filters.sizes["channel"] == 2
     if is_pair and request.select("input", ["direct", "cross"]) == "cross":

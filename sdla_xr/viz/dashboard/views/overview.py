@@ -13,7 +13,13 @@ from sdla_xr.viz.dashboard.views.filters import filter_cards, filters_at
 from sdla_xr.viz.dashboard.views.part_tables import filter_table
 from sdla_xr.viz.dashboard.views.receiver import equalizer_cards
 from sdla_xr.viz.dashboard.views.tables import join_tables, summary_table
-from sdla_xr.viz.dashboard.views.waveforms import main_mode, mode_note, select_mode, waveform_card
+from sdla_xr.viz.dashboard.views.waveforms import (
+    main_mode,
+    mode_note,
+    own_mode,
+    select_mode,
+    waveform_card,
+)
 
 
 def overview(results: DashboardResults, request: ViewRequest) -> list[CardRow]:
@@ -45,7 +51,7 @@ def single_test_point_view(results: DashboardResults, request: ViewRequest) -> l
     point = request.select("test point", results.all_points)
     sweep_point = request.select_sweep_point(results.sweep)
     has_filter = point in results.points
-    mode = select_mode(results, request) if has_filter else main_mode(results)
+    mode = select_mode(results, request) if has_filter else own_mode(results, point, None)
     waves = []
     if results.v is not None and (has_filter or results.has_equalized_waveform):
         waves = [waveform_card(results, request, [point], mode, sweep_point, selectable=True)]

@@ -54,6 +54,13 @@ def main_mode(results: DashboardResults) -> str | None:
     return select_mode(results, ViewRequest({}))
 
 
+def own_mode(results: DashboardResults, point: str, mode: str | None) -> str | None:
+    """Return `mode`; or for the receiver's output, the only mode that it has."""
+    if point in results.points or results.receiver is None:
+        return mode
+    return str(results.receiver["mode"].item())
+
+
 def mode_note(results: DashboardResults, mode: str | None) -> str:
     """Name the mode, unless the link has only one."""
     count = len(results.modes) if results.filters is None else results.filters.sizes["mode"]
@@ -64,8 +71,7 @@ def waveform_sources(
     results: DashboardResults, points: Sequence[str], mode: str | None, sweep_point: Indexers
 ) -> dict[str, WaveformTraces]:
     """Return the source of each test point that has a waveform in this mode."""
-    waveforms = results.waveforms(mode, sweep_point)
-    sources = {point: waveforms for point in points if point in results.points}
+    sources = {p: results.waveforms(mode, sweep_point) for p in points if p in results.points}
     if EQUALIZED in points and results.has_equalized_waveform:
         assert results.receiver is not None
         if mode == results.receiver["mode"].item():
