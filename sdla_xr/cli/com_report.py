@@ -13,6 +13,8 @@ from sdla_xr.core.errors import SdlaError
 from sdla_xr.io.archive import VERSION_ATTRS
 from sdla_xr.io.files import user_path
 from sdla_xr.link.com_rows import CHANNEL_FIGURES, channel_rows, sweep_points
+from sdla_xr.link.file_cache import FileCache
+from sdla_xr.standards.channel_files import list_channel_files
 from sdla_xr.standards.com.api import com
 from sdla_xr.standards.crosstalk_noise import icn, ild
 from sdla_xr.standards.erl import erl
@@ -53,7 +55,11 @@ def channel_figures(
         groups["icn"] = icn(thru, tables, fext=fext, next=near, ports=ports)
         groups["ild"] = ild(thru, tables, ports=ports)
     result = xr.DataTree.from_dict(groups)
-    result.attrs = {**VERSION_ATTRS, "title": p.title, **choice_attrs(read_choices(groups["com"]))}
+    files = [user_path(source)] if is_parameter_file(source) else []
+    files += list_channel_files(thru, [*(fext or ()), *(near or ())])
+    checksums = FileCache(Path.cwd()).checksums(file.absolute() for file in files)
+    result.attrs = {**VERSION_ATTRS, "title": p.title, "inputs": "\n".join(checksums)}
+    result.attrs |= choice_attrs(read_choices(groups["com"]))
     return result
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from sdla_xr.core.diagnostics import collect_warnings
+from sdla_xr.core.diagnostics import Choice, collect_warnings
 from sdla_xr.core.errors import SdlaError, suggest
 from sdla_xr.core.time_axis import time_axis
 from sdla_xr.core.units import parse_quantity, si
@@ -68,8 +68,8 @@ def make_link(
     timing: Table,
     bandwidth: Table | str | None,
     measure: Table | None,
-) -> tuple[Link, list[str]]:
-    """Return the link, and in words how the options were read. None leaves a value out."""
+) -> tuple[Link, list[Choice]]:
+    """Return the link, and how the options were read. None leaves a value out."""
     cache, blocks = FileCache(Path()), _blocks([*options.remove, *options.add])
     for key in ("flip", "differential"):
         for name in getattr(options, key):
@@ -78,7 +78,7 @@ def make_link(
     # The link reads the files again, and issues their warnings then.
     with collect_warnings(quiet=True):
         _assign_ports(options.ports, blocks, cache)
-        inputs, text = _inputs(captures, timing["sample_interval"], blocks, cache)
+        inputs, capture = _inputs(captures, timing["sample_interval"], blocks, cache)
     removed, added = blocks[: len(options.remove)], blocks[len(options.remove) :]
     if measure is not None:
         captured = f"{removed[-1]['name']}.out" if removed else f"{added[0]['name']}.in"
@@ -91,11 +91,12 @@ def make_link(
         measure=measure,
     )
     paths = {"removed": (removed, "scope"), "added": (added, "Rx")}
-    return link, [text] + [
-        f"{verb}: {' -> '.join(['Tx', *(block['name'] for block in path), end])}"
-        for verb, (path, end) in paths.items()
-        if path
-    ]
+    choices = [capture]
+    for verb, (path, end) in paths.items():
+        if names := [block["name"] for block in path]:
+            text = f"{verb}: {' -> '.join(['Tx', *names, end])}"
+            choices.append(Choice("cli.block_order", text, path=verb, blocks=names))
+    return link, choices
 
 
 def bandwidth_table(passband: str | None, stopband: float | None) -> Table | str | None:
@@ -191,8 +192,8 @@ def _assign_ports(entries: list[str], blocks: list[Table], cache: FileCache) -> 
 
 def _inputs(
     given: SignalOptions, sample_interval: float | None, blocks: list[Table], cache: FileCache
-) -> tuple[Table, str]:
-    """Return the inputs of `[acquisition]`, and what they are in words."""
+) -> tuple[Table, Choice]:
+    """Return the inputs of `[acquisition]`, and what they are taken as."""
     signals = _signals(given, sample_interval, cache)
     labels = [
         f"{signal['file']}, channel {signal['channel']}" if "channel" in signal else signal["file"]
@@ -205,16 +206,17 @@ def _inputs(
                 "--signal says what one signal is, and there are two legs", code="argument.conflict"
             )
         text = f"capture: leg A is {labels[0]}; leg B is {labels[1]}"
-        return {"a": tables[0], "b": tables[1]}, text
+        return {"a": tables[0], "b": tables[1]}, Choice("cli.capture", text, inputs=["a", "b"])
     if given.signal:
         is_pair = check_option("--signal", given.signal, ("diff", "single")) == "diff"
         reason = "as given"
     else:
         is_pair = any(_is_pair(block, cache) for block in blocks)
         other = "single" if is_pair else "diff"
-        reason = f"as {'a' if is_pair else 'no'} file is of a pair; or give --signal {other}"
-    meaning = "A - B of a pair" if is_pair else "one line"
-    return {"diff" if is_pair else "a": tables[0]}, f"capture: {labels[0]} is {meaning} ({reason})"
+        reason = f"as {'a' if is_pair else 'no'} network has two lines; or give --signal {other}"
+    key, meaning = ("diff", "A - B of a pair") if is_pair else ("a", "one line")
+    text = f"capture: {labels[0]} is {meaning} ({reason})"
+    return {key: tables[0]}, Choice("cli.capture", text, inputs=[key])
 
 
 def _is_pair(block: Table, cache: FileCache) -> bool:

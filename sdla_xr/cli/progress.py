@@ -23,7 +23,7 @@ class _Display:
         self.console, self.delay = Console(stderr=True), delay
         self.lock = threading.Lock()
         self.next_shown: dict[ProgressTask, float] = {}
-        # Each task that is shown, with its row among the bars.
+        # Each task that is shown, with its row among the bars, or its last line.
         self.shown: dict[ProgressTask, Any] = {}
         self.bars: Any = None
 
@@ -35,8 +35,10 @@ class _Display:
                 if self.console.is_terminal:
                     self._draw_bar(task)
                 else:
-                    self.console.print(f"{task.label}: {task.share:.0%}", highlight=False)
-                    self.shown[task], self.next_shown[task] = None, now + LINE_INTERVAL
+                    line = f"{task.label}: {task.share:.0%}"
+                    if line != self.shown.get(task):
+                        self.console.print(line, highlight=False)
+                    self.shown[task], self.next_shown[task] = line, now + LINE_INTERVAL
             if task.is_finished:
                 del self.next_shown[task]
                 self.shown.pop(task, None)

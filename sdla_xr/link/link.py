@@ -142,7 +142,7 @@ class Link:
                 place=str(path),
             )
         with atomic_write(path) as temporary:
-            temporary.write_text(toml.to_text(tables), encoding="utf-8")
+            temporary.write_text(toml.to_file_text(tables), encoding="utf-8")
 
     def acquire(self, *, allow_ami: bool = False) -> xr.Dataset:
         """Return the waveform that drives the link: from its files, its scope or its `[source]`.

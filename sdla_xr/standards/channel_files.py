@@ -47,8 +47,7 @@ def map_channels(figure: Callable[..., xr.Dataset], thrus: Any, **aggressors: An
     import dask
 
     files = find_files(thrus)
-    # A folder often holds the crosstalk too. A pattern may have been meant to match such a name.
-    kept = [file for file in files if not _CROSSTALK_NAME.search(file.stem)] or files
+    kept = _without_crosstalk(files)
     if len(kept) < len(files) and aggressors and not any(map(as_sources, aggressors.values())):
         warn(
             "com.crosstalk_files",
@@ -72,6 +71,22 @@ def map_channels(figure: Callable[..., xr.Dataset], thrus: Any, **aggressors: An
         parts = [p if "aggressor" in p.dims else p.assign_coords(aggressor=none) for p in parts]
     joined = xr.concat(parts, names, "all", "minimal", "override", join="outer")
     return joined.assign_attrs(choice_attrs(choices))
+
+
+def _without_crosstalk(files: list[Path]) -> list[Path]:
+    """A folder often holds the crosstalk too. A pattern may be meant to match such a name."""
+    return [file for file in files if not _CROSSTALK_NAME.search(file.stem)] or files
+
+
+def list_channel_files(thrus: str, aggressors: list[str]) -> list[Path]:
+    """Return every file that is read for this channel or set of channels, and its aggressors."""
+    files, sources = find_files(thrus), aggressors
+    if is_file_set(thrus):
+        files = _without_crosstalk(files)
+        with collect_warnings(quiet=True):
+            names = _name_channels(thrus, files)
+            sources = [one for name in names for one in _own_aggressors(aggressors, name)]
+    return files + [file for source in sources for file in find_files(source)]
 
 
 class _ChannelTask:

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import sdla_xr
+from sdla_xr.core.diagnostics import read_choices
 from tests.cli.commands import invoke
 from tests.expect import raises, warns
 
@@ -174,3 +175,16 @@ def test_the_reference_links_come_out_as_ngspice_has_them(
         point, mode = name.split(":")
         found = np.interp(time, v["time"], v.sel(test_point=planes[point], mode=mode))
         assert np.abs(found - wanted).max() < 2e-4 * max(map(np.ptp, columns))
+
+
+def test_the_archive_holds_how_the_arguments_were_read(pads, cli):
+    blocks = "--remove", "half.s2p", "--remove", "quarter.s2p", "--add", "half.s2p"
+    printed = cli("deembed", "both.csv", *blocks, "--save-link", "link.toml")[1]
+    assert printed.count("Tx -> half -> quarter -> scope") == 1
+    capture, removed, added, *others = read_choices(sdla_xr.read_archive("result.nc"))
+    assert (capture.code, capture.values) == ("cli.capture", {"inputs": ["a", "b"]})
+    assert (removed.values["blocks"], added.values["blocks"]) == (["half", "quarter"], ["half_2"])
+    assert "link.bandwidth" in {choice.code for choice in others}
+    # The guides add a block in this way.
+    more = Path("link.toml").read_text("utf-8") + '\n[[embed]]\nfile = "quarter.s2p"\n'
+    assert len(tomllib.loads(more)["embed"]) == 2

@@ -1,6 +1,8 @@
 """COM as it is used: parameters, forms of data, sweeps, folders, the command, links and plots."""
 
+import hashlib
 import json
+from pathlib import Path
 
 import holoviews as hv
 import numpy as np
@@ -192,6 +194,12 @@ def test_the_command(result, folder, cli, tmp_path):
     assert "fom_ild" in (tmp_path / "r.csv").read_text()
     assert cli("com", folder / "p.toml", "--set", "COM_min_dB=20 dB")[0] == 1
     assert cli("com", folder / "p.toml", folder / "set/*_THRU.s4p")[0] == 1
+    own = folder / "set/a_*RU.s4p", "--fext", folder / "set/a_FEXT*"
+    assert cli("com", folder / "p.toml", *own, *outputs)[0] == 0
+    lines = sx.read_archive(tmp_path / "r.nc").attrs["inputs"].splitlines()
+    digests = {Path(name): digest for digest, _, name in (line.partition("  ") for line in lines)}
+    assert digests.keys() == {folder / "p.toml", *folder.glob("set/a_*")}
+    assert all(hashlib.sha256(f.read_bytes()).hexdigest() == own for f, own in digests.items())
     assert cli("com", "KR1")[0] == cli("com", folder / "p.toml", "--set", "SNR=3")[0] == 2
 
 

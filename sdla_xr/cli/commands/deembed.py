@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from sdla_xr.cli.options import quantity_option
 from sdla_xr.cli.output import check_folder_exists, show, show_list
-from sdla_xr.core.diagnostics import collect_warnings
+from sdla_xr.core.diagnostics import choice_attrs, collect_warnings, read_choices
 from sdla_xr.core.errors import SdlaError
 
 Texts = list[str] | None
@@ -130,11 +130,14 @@ def deembed(
         running.check_inputs_are_kept(result, Path(), outputs)
         running.compute_figures(result)
         if is_archive:
-            running.write_result(result, output)
+            # A copy, as these choices are printed under a heading of their own.
+            archived = result.copy()
+            archived.attrs |= choice_attrs([*choices, *read_choices(result)])
+            running.write_result(archived, output)
         else:
             with show_progress():
                 notes = implied_link.write_trace(result, trace, output)
-    show_list("Link", [*choices, *implied_link.describe_rate(result)])
+    show_list("Link", [*map(str, choices), *implied_link.describe_rate(result)])
     rows = running.show_result(result, warnings, output, all_choices=True)
     if json:
         run_report.write_json(result, rows, json)

@@ -68,6 +68,13 @@ def to_text(tables: dict[str, Any]) -> str:
     return tomli_w.dumps(plain_value(tables))
 
 
+def to_file_text(tables: dict[str, Any]) -> str:
+    """Return the tables as TOML to edit. Blocks are written as `[[embed]]`, so more can follow."""
+    import tomlkit
+
+    return tomlkit.dumps(plain_value(tables))
+
+
 def rebase_paths(value: Any, old: Path, new: Path, is_file: bool = False) -> Any:
     """Rewrite paths relative to the folder `old` so that they reach the same files from `new`."""
     if isinstance(value, dict):
