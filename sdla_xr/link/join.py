@@ -31,12 +31,28 @@ def _concat_variable(
     pieces = []
     for part in parts:
         piece = part.variables.get(name, xr.Variable((), fill))
-        padding = {d: (0, sizes[d] - n) for d, n in piece.sizes.items() if d != along}
-        if any(after for _, after in padding.values()):
-            piece = piece.pad(padding, constant_values=fill)
-        pieces.append(
-            piece.set_dims({dim: sizes[dim] for dim in dims} | {along: part.sizes[along]})
-        )
-    joined = xr.Variable.concat(pieces, along)
-    joined.attrs = present[0].attrs
+        lacking = {dim: sizes[dim] for dim in dims} | {along: part.sizes[along]}
+        pieces.append(piece.set_dims(lacking | dict(piece.sizes)))
+    join = _concat_lazily if any(piece.chunks for piece in pieces) else _concat_in_memory
+    data = join([piece.data for piece in pieces], [sizes[dim] for dim in dims][1:], fill)
+    return xr.Variable(tuple(dims), data, present[0].attrs)
+
+
+def _concat_in_memory(pieces: list[Any], shape: list[int], fill: Any) -> np.ndarray:
+    """Join along the first axis, with the others padded to `shape`. Each value is written once."""
+    joined = np.empty((sum(map(len, pieces)), *shape), np.result_type(*pieces))
+    first = 0
+    for piece in pieces:
+        target, first = joined[first : first + len(piece)], first + len(piece)
+        target[tuple(map(slice, piece.shape))] = piece
+        for axis, size in enumerate(piece.shape):
+            np.moveaxis(target, axis, 0)[size:] = fill
     return joined
+
+
+def _concat_lazily(pieces: list[Any], shape: list[int], fill: Any) -> Any:
+    def pad(piece: Any) -> Any:
+        widths = [(0, 0), *((0, n - own) for n, own in zip(shape, piece.shape[1:], strict=True))]
+        return np.pad(piece, widths, constant_values=fill) if np.any(widths) else piece
+
+    return np.concatenate(list(map(pad, pieces)))
