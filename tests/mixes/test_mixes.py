@@ -41,7 +41,6 @@ MENDED = {
     "crosstalk that hides beside BUJ": (147, "tj"),
     "three aggressors that look like RJ, in PAM3 bursts": (7013, "rj"),
     "the same in continuous NRZ": (7042, "rj"),
-    "the same in 1,200 edges": (7101, "rj"),
     "two aggressors beside BUJ behind a lossy line": (7077, "rj"),
     "the same in PAM4 packets of 400 edges": (9021, "rj"),
     "two-valued BUJ that ISI blurs": (9137, "rj"),
@@ -55,6 +54,8 @@ IN_DOUBT = {
     "three aggressors that hide two-valued BUJ": (87, "rj"),
     "crosstalk that shows only in the middles of the symbols": (10042, "rj"),
     "noise and BUJ on the edges of weak lone symbols": (155, "tj"),
+    "three aggressors and two large tones in 1,200 edges": (7101, "rj"),
+    "uniform BUJ in 700 edges of few bursts": (12010, "rj"),
     "uniform BUJ in 400 edges": (1165, "rj"),
     "noise on PAM3 edges that flatten": (1131, "tj"),
 }

@@ -24,6 +24,8 @@ PERCENTILES, CONFIDENCE_Q = (2.5, 50, 97.5), 1.96
 _BIN_WIDTH, _MIN_EXPECTED = 0.25, 10
 # The autocorrelation is taken over this many symbols at most, which bounds the time.
 _MAX_CORRELATED_SYMBOLS = 2**19
+# A lag with fewer pairs of values says nothing of their correlation.
+_MIN_PAIRS = 16
 # The mean, the rms and the number of values are fitted.
 _FITTED = 3
 # The variance is followed in blocks of so many symbols, which shows beats of up to 3,900 ppm.
@@ -112,6 +114,9 @@ def correlation_factor(values: np.ndarray, symbols: np.ndarray) -> float:
     rows = np.zeros((2, size), np.float32)
     rows[0, symbols], rows[1, symbols] = values / max(values.std(), np.finfo(float).tiny), 1
     products, pairs = fft.irfft(np.abs(fft.rfft(rows)) ** 2, size)[:, 1 : symbols[-1] // 2]
-    pairs = np.rint(pairs)
-    r = products / np.maximum(pairs, 1)
-    return 1 + 2 * max(float(pairs @ (r * r * r)), float(pairs @ np.square(r * r)), 0) / count
+    is_known = pairs > _MIN_PAIRS - 0.5
+    pairs = np.rint(pairs[is_known])
+    r = products[is_known] / pairs
+    # Chance alone gives r a variance of 1 / pairs, which would add up over the many lags.
+    fourth = float(pairs @ np.square(r * r) - np.sum(3 / pairs))
+    return 1 + 2 * max(float(pairs @ (r * r * r)), fourth, 0) / count
