@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdla_xr.core.parallel import run_in_threads  # noqa: F401
-
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# `kernel_compiler` and `kernel_cache` use private parts of numba, which any release may change.
+TESTED_NUMBA_VERSIONS = {(0, 68)}
 
 
 class Kernel:
@@ -23,14 +24,29 @@ class Kernel:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run the machine code, which is loaded or compiled first if need be."""
         if self._compiled is None:
-            from sdla_xr.core.kernel_compiler import CompiledKernel
-
-            self._compiled = CompiledKernel(self)
+            self._compiled = _compile(self)
         return self._compiled(*args, **kwargs)
 
     def __reduce__(self) -> str:
         """Go to another process by name, as a function does."""
         return self.py_func.__qualname__
+
+
+def has_tested_numba() -> bool:
+    """Return whether `kernel_compiler` can be used with the numba that is installed."""
+    import numba
+
+    return tuple(numba.version_info[:2]) in TESTED_NUMBA_VERSIONS
+
+
+def _compile(kernel: Kernel) -> Callable[..., Any]:
+    if has_tested_numba():
+        from sdla_xr.core.kernel_compiler import CompiledKernel
+
+        return CompiledKernel(kernel)
+    from sdla_xr.core.plain_kernel import plain_dispatcher
+
+    return plain_dispatcher(kernel)
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:

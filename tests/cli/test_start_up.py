@@ -6,8 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from sdla_xr.cli import compile_ahead
 from sdla_xr.cli.process import COMPILE_NOTE
+from sdla_xr.core.jit import has_tested_numba
 from tests.usual_kernels import DEMO
 
 ROOT = Path(__file__).parents[2]
@@ -25,6 +28,7 @@ def python(*words, **variables):
     )
 
 
+@pytest.mark.skipif(not has_tested_numba(), reason="this numba uses its own cache")
 def test_the_demo_imports_no_slow_package(tmp_path):
     script = (
         "import atexit, sys; from sdla_xr.cli import main\n"
@@ -45,6 +49,7 @@ def test_dask_arrays_are_still_known_once_dask_is_imported():
     python("-c", script)
 
 
+@pytest.mark.skipif(not has_tested_numba(), reason="this numba uses its own cache")
 def test_the_list_of_usual_kernels_is_that_of_the_demo(tmp_path):
     python("-m", "tests.usual_kernels", tmp_path / "list.json")
     found, kept = (
@@ -54,6 +59,7 @@ def test_the_list_of_usual_kernels_is_that_of_the_demo(tmp_path):
     assert found == kept, "run `python -m tests.usual_kernels`"
 
 
+@pytest.mark.skipif(not has_tested_numba(), reason="this numba uses its own cache")
 def test_a_command_says_once_that_it_compiles_and_not_if_a_helper_has(tmp_path):
     command = (
         "import numpy as np; from sdla_xr.cli import process; from sdla_xr.dsp import gram\n"

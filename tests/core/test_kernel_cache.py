@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from sdla_xr.core.compile_events import on_compile
-from sdla_xr.core.jit import kernel
+from sdla_xr.core.jit import has_tested_numba, kernel
 
+pytestmark = pytest.mark.skipif(not has_tested_numba(), reason="this numba uses its own cache")
 FILES = {
     "parts": """
 from typing import NamedTuple
