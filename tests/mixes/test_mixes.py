@@ -56,6 +56,7 @@ IN_DOUBT = {
     "noise and BUJ on the edges of weak lone symbols": (155, "tj"),
     "three aggressors and two large tones in 1,200 edges": (7101, "rj"),
     "uniform BUJ in 700 edges of few bursts": (12010, "rj"),
+    "large uniform BUJ beneath crosstalk": (12104, "rj"),
     "uniform BUJ in 400 edges": (1165, "rj"),
     "noise on PAM3 edges that flatten": (1131, "tj"),
 }

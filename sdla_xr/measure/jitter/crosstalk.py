@@ -48,6 +48,9 @@ SCREENED_BOUNDARIES, MIN_SCREEN_SCORE = 2**12, 2.5
 MIN_COLOUR_SCORE = 2.5
 # The running sum of three equal aggressors has about this excess kurtosis.
 HIDDEN_KURTOSIS = -0.3
+# RJ is stated as at most this many times the low end of its interval and this many UI more, or
+# else as the interval's middle. That bounds its error if the low end is the truth.
+MAX_RJ_RATIO, MAX_RJ_EXCESS = 1.4, 0.004
 # Values drawn from the posterior.
 DRAWS = 400
 
@@ -90,8 +93,11 @@ class Crosstalk(NamedTuple):
         """Return the Gaussian's share of that rms: low, expected and high."""
         shares = np.sqrt(np.divide(*self._variances(step)))
         low, _, high = np.percentile(shares, PERCENTILES)
-        # Where the data allow values far apart, this is off by the smallest factor.
-        return np.array([low, np.exp(np.log(shares).mean()).clip(low, high), high])
+        # Where the data allow values far apart, the geometric mean is off by the smallest factor.
+        expected = np.exp(np.log(shares).mean())
+        near_low = MAX_RJ_RATIO * low + MAX_RJ_EXCESS / self.edge_rms(step)
+        most = min(max(near_low, np.sqrt(low * high)), high)
+        return np.array([low, np.clip(expected, low, most), high])
 
 
 def find_crosstalk(
