@@ -1,11 +1,15 @@
 """Sphinx settings. `make docs` builds the site, which needs no network to build or to read."""
 
+import logging
 import sys
 from pathlib import Path
 
 import sdla_xr
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+
+# It would list every glyph of the PDF that a guide writes.
+logging.getLogger("fontTools").setLevel(logging.WARNING)
 
 project = "sdla_xr"
 release = sdla_xr.__version__

@@ -8,6 +8,7 @@ import holoviews as hv
 import numpy as np
 from bokeh import models
 from bokeh.models.annotations.labels import Title
+from bokeh.models.callbacks import CustomJS
 from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 
 from sdla_xr.core.errors import SdlaError, suggest
@@ -21,7 +22,7 @@ OverlayDims = str | Sequence[str] | None
 _MAX_OVERLAID = 8
 # To keep a plot quick to make, more frames than this are drawn only when a widget asks for them.
 MAX_EAGER_FRAMES = 32
-_FRAME_PROPERTIES = {
+_FRAME_PROPERTIES: dict[type, tuple[str, ...]] = {
     Title: ("text",),
     models.Range1d: ("start", "end", "reset_start", "reset_end"),
     models.ColumnDataSource: ("data",),
@@ -117,8 +118,15 @@ def map_frames(
 def announce_changes(frame: HoloViewsPlot) -> HoloViewsPlot:
     """Make a frame of a map safe to save, in place. A layer has the hook, so that `*` keeps it."""
     layer = next(iter(frame)) if isinstance(frame, hv.Overlay) else frame
-    layer.opts(hooks=[_announce_frame], backend="bokeh")
+    hook = _redraw_on_new_data if isinstance(layer, hv.Table) else _announce_frame
+    layer.opts(hooks=[hook], backend="bokeh")
     return frame
+
+
+def _redraw_on_new_data(plot: Any, frame: HoloViewsPlot) -> None:
+    """Keep a table from showing the frame before, which Bokeh 3.9 does if it has as many rows."""
+    redraw = CustomJS(args={"table": plot.handles["table"]}, code="table.change.emit()")
+    plot.handles["source"].js_on_change("data", redraw)
 
 
 def _announce_frame(plot: Any, frame: HoloViewsPlot) -> None:
@@ -127,7 +135,7 @@ def _announce_frame(plot: Any, frame: HoloViewsPlot) -> None:
     `hv.save` stores for each frame only what changed since the frame that it saved before. Going to
     it from any other frame would leave that one's title, ranges or data on the page.
     """
-    for model in plot.state.references() if "plot" in plot.handles else ():
+    for model in plot.state.references():
         for kind, names in _FRAME_PROPERTIES.items():
             for name in names if isinstance(model, kind) else ():
                 model.trigger(name, getattr(model, name), getattr(model, name))

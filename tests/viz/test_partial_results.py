@@ -77,6 +77,13 @@ def test_keeping_one_mode_hides_neither_the_filters_nor_the_receivers_output(arc
         np.testing.assert_allclose(*(trace.y for trace in wave.traces), atol=0.01)
 
 
+def test_each_waveform_states_its_own_length(archives):
+    result = sdla_xr.read_archive(archives["all"])
+    shown = charts(sdla_xr.dashboard(result), "Waveforms")
+    for point, group in (("far", "waveforms"), ("equalized", "receiver")):
+        assert f"{result[group].sizes['time']:,} samples" in shown[point].note
+
+
 def test_a_comparison_says_if_the_modes_that_are_measured_differ():
     link = Link(source=SOURCE, test_points={"far": "rx.in"})
     with collect_warnings(quiet=True):

@@ -11,6 +11,7 @@ from bokeh.models import Plot
 
 import sdla_xr
 from sdla_xr import Link
+from sdla_xr.core.diagnostics import collect_warnings
 from sdla_xr.viz.charts.chart import Chart
 from sdla_xr.viz.dashboard.cards import ViewRequest
 from sdla_xr.viz.dashboard.results import DashboardResults
@@ -158,10 +159,34 @@ def test_a_saved_layout_shows_no_part_of_another_frame(
         _, eye, figures = layout.select(test_point=point, mode=mode)
         (image,), height = elements(eye, hv.Image), column(figures, "Eye height")["Value"]
         page.wait_for_function(f"({read})()[3] === '{height}'", timeout=60_000)
+        # What is drawn, which can lag behind the table's data.
+        page.locator(".slick-cell").get_by_text(height, exact=True).wait_for(timeout=20_000)
         title, top, total, _ = page.evaluate(read)
         assert height in title
         assert top == pytest.approx(image.bounds.lbrt()[3])
         assert total == pytest.approx(np.nansum(image["density"], dtype=float), rel=1e-4)
+    page.close()
+
+
+def test_a_saved_table_shows_the_verdict_of_the_selected_point(browser, tmp_path):
+    limits = {"near": {"eye_height": {"min": 0.5}}, "far": {"eye_height": {"min": 0.5}}}
+    pad = {"name": "pad", "model": "attenuator", "loss": 12}
+    points = {"near": "pad.in", "far": "rx.in"}
+    with collect_warnings(quiet=True):
+        result = Link(source=SOURCE, embed=[pad], test_points=points, limits=limits).run()
+    tables = list(result.sdla.plot().select(mode=["diff", "a"]))[-1]
+    hv.save(tables, tmp_path / "table.html", resources="inline")
+    page = browser.new_page()
+    page.route(re.compile("^https?:"), lambda route: route.abort())
+    page.goto((tmp_path / "table.html").as_uri())
+    for point, mode, verdict in (
+        ("far", "a", "fail"),
+        ("near", "a", "pass"),
+        ("far", "diff", "fail"),
+    ):
+        page.locator("select").nth(1).select_option(label=mode, timeout=60_000)
+        page.locator("select").nth(0).select_option(label=point)
+        page.locator(".slick-cell").get_by_text(verdict, exact=True).wait_for(timeout=20_000)
     page.close()
 
 

@@ -275,3 +275,26 @@ def test_the_command_compares_and_sees_a_changed_file(cli, tmp_path, monkeypatch
 def test_a_bathtub_of_pam4_says_that_the_eyes_are_narrower(name, is_narrower):
     bathtub = cards(sdla_xr.dashboard(example(name)), "Jitter")[0]
     assert ("eyes are narrower" in bathtub.note) == is_narrower
+
+
+@pytest.mark.parametrize("replaced", ["capture", "block"])
+def test_a_file_that_is_saved_again_is_read_again_at_the_next_change(tmp_path, replaced):
+    def save(capture=1, block=1):
+        v = capture * sdla_xr.synthesize(2e9, 50e-12, symbols=200, rise_time=200e-12)["v"]
+        pad = sdla_xr.models.attenuator(50e6 * np.arange(201), loss=-20 * np.log10(block / 2))
+        if replaced == "capture" or block == 1:
+            v.sdla.to_waveform_file(tmp_path / "v.csv")
+        if replaced == "block" or capture == 1:
+            pad.sdla.to_touchstone(tmp_path / "pad.s2p")
+
+    def swing():
+        return float(np.ptp(board._session.results.v.values))
+
+    save()
+    tables = {"acquisition": {"a": "v.csv"}, "embed": ["pad.s2p"], "test_points": {"far": "rx.in"}}
+    board = sdla_xr.dashboard(Link(folder=tmp_path, **tables), folder=tmp_path)
+    before, editor = swing(), board._session.editor
+    save(**{replaced: 0.25})
+    editor.draft.commit(editor.draft.state.tables | {"limits": {}})
+    ask(board)
+    assert swing() == pytest.approx(before / 4, rel=1e-3)

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
 import typer
 
@@ -36,4 +37,5 @@ def schema(
         file.write_text(schema_text(), "utf-8", newline="\n")
     show(f"Schema: {output}", "bold")
     show("To use it, start a link file with this line. The path starts from that file's folder.")
-    show(f"  #:schema {'' if output.is_absolute() else './'}{output.as_posix()}")
+    # The directive takes a URL, which holds no spaces.
+    show(f"  #:schema {'' if output.is_absolute() else './'}{quote(output.as_posix(), '/:')}")

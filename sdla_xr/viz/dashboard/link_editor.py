@@ -53,8 +53,8 @@ class LinkEditor:
         stages.check_ami_allowed(link, allow_ami)
         # To go back to a value that the side panel has changed is to go back to `panel_start`.
         self.original = self.panel_start = self._last_valid = link
-        self.draft, self.runner = LinkDraft(link.tables), LinkRunner(wave, allow_ami)
         self.folder = WorkFolder(folder or Path.cwd(), stages.base_folder(link), link.tables)
+        self.draft, self.runner = LinkDraft(link.tables), LinkRunner(wave, allow_ami, self.folder)
         self.saver = LinkSaver(link, self.folder)
         self._checked, self._network_cache = _CheckedDraft(0, link, []), FileCache(self.folder.base)
         self.outcome = LinkOutcome(-1, None)

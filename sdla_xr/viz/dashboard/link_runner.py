@@ -10,18 +10,19 @@ from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.progress import progress_task
 from sdla_xr.core.schema import Data
 from sdla_xr.link import Link, stages
+from sdla_xr.viz.dashboard.builder.folder import WorkFolder
 from sdla_xr.viz.dashboard.live_results import LiveLinkResults, same_tables
 
 
 class LinkRunner:
     """The `results` of the link that ran last, and its scope. `wave` replaces a link's own."""
 
-    def __init__(self, wave: Data | None, allow_ami: bool) -> None:
-        self.given_wave, self._allow_ami = wave, allow_ami
+    def __init__(self, wave: Data | None, allow_ami: bool, folder: WorkFolder) -> None:
+        self.given_wave, self._allow_ami, self._folder = wave, allow_ami, folder
         self.results: LiveLinkResults | None = None
         self.following, self.acquisitions = False, 0
         self._stream: Generator[xr.DataTree, None, None] | None = None
-        # Each stage with the tables that it was made from. A superseded run leaves them too.
+        # Each stage with the tables and files that it came from. A superseded run leaves them too.
         self._wave: tuple[Any, Data | None, list[WarningRecord]] = (None, None, [])
         self._front_end: tuple[Any, xr.DataTree] | None = None
 
@@ -32,12 +33,15 @@ class LinkRunner:
     def run(self, link: Link) -> None:
         """Give `results` those of this link. If that fails, they stay as they were."""
         stages.check_ami_allowed(link, self._allow_ami)
-        tables = stages.front_end(link).tables
-        if self._front_end is None or not same_tables(tables, self._front_end[0]):
+        if self._front_end is None or not same_tables(self._inputs(link), self._front_end[0]):
             self._release_scope()
             self.following &= self.reads_scope(link)
             self._run_front_end(link)
         self._finish(link)
+
+    def _inputs(self, link: Link) -> list[Any]:
+        """Return what the test points follow. A file may have been saved again under its name."""
+        return [stages.front_end(link).tables, self._folder.file_stamps(link.tables)]
 
     def _finish(self, link: Link) -> None:
         assert self._front_end is not None
@@ -50,14 +54,16 @@ class LinkRunner:
         needs_none = stages.validated_tables(link).runs_without_waveform
         if self.given_wave is not None or makes_its_own or needs_none:
             return self.given_wave, []
-        tables = [link.tables.get(name) for name in ("acquisition", "source")]
-        if not same_tables(tables, self._wave[0]):
+        tables = {name: link.tables.get(name, {}) for name in ("acquisition", "source")}
+        inputs = [tables, self._folder.file_stamps(tables)]
+        if not same_tables(inputs, self._wave[0]):
             with progress_task("Reading the waveform", 1), collect_warnings(quiet=True) as warnings:
-                self._wave = tables, link.acquire(allow_ami=self._allow_ami), warnings
+                self._wave = inputs, link.acquire(allow_ami=self._allow_ami), warnings
         return self._wave[1:]
 
     def _run_front_end(self, link: Link) -> None:
         """Run the link as far as its test points."""
+        inputs = self._inputs(link)
         (wave, warnings), front_end = self._waveform(link), stages.front_end(link)
         label = (
             "Acquiring from the scope" if self.reads_scope(link) else "Computing the test points"
@@ -72,7 +78,7 @@ class LinkRunner:
                 tree = front_end.run(wave, allow_ami=self._allow_ami)
             self.acquisitions += 1
             tree.attrs.update(warning_attrs([*warnings, *read_warnings(tree)]))
-            self._front_end = front_end.tables, tree
+            self._front_end = inputs, tree
 
     def _release_scope(self) -> None:
         """End the stream of acquisitions, which restores the scope's settings."""

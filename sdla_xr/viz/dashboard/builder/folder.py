@@ -166,6 +166,17 @@ class WorkFolder:
         with suppress(OSError):
             yield from (file for file in (self.base / path).iterdir() if file.is_file())
 
+    def file_stamps(self, tables: dict[str, Any]) -> list[str]:
+        """Return a text for each file that the tables name, which changes when the file does."""
+        stamps = []
+        for _, name in _named_files(tables):
+            for spelling in dict.fromkeys([name, name.replace("\\", "/")]):
+                for path in filter(os.path.isfile, self._reach(spelling)):
+                    with suppress(OSError):
+                        status = path.stat()
+                        stamps.append(f"{path} {status.st_size} {status.st_mtime_ns}")
+        return stamps
+
     def check_writable(self, path: Path, opened_file: Path | None) -> None:
         """Refuse to save a link through a symbolic link that leads out, unless it was opened so."""
         if path.is_symlink() and path != opened_file and not self.holds(path):

@@ -153,7 +153,12 @@ class LinkForm {
   }
 
   toggle(key, isOpen, label, text) {
-    const onclick = () => (this.unfolded.set(key, !isOpen), this.builder.draw());
+    const onclick = ({ currentTarget: button }) => {
+      this.unfolded.set(key, !isOpen);
+      this.builder.draw();
+      // What has opened may lie behind the box of help.
+      if (!isOpen) (button.nextElementSibling?.closest(".row") ?? button.closest(".row"))?.scrollIntoView({ block: "nearest" });
+    };
     return h("button.fold", { onclick, "aria-expanded": isOpen, "aria-label": label, title: label }, text);
   }
 

@@ -67,8 +67,10 @@ def blocks_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
     form = request.select("terms", list(forms))
     with collect_warnings(quiet=True) as warnings:
         row = cached(form, lambda: _BlockCharts(forms[form])).row(plot, request)
-        quality = cached("quality", lambda: _rated(network, active))
-    notes = filter(None, [_describe_pairs(forms[form]), *quality.notes, *map(str, warnings)])
+        quality, known = cached("quality", lambda: _rated(network, active))
+    # The charts repeat the table's warnings, with the figures of their own terms.
+    shown = [*known, *(w for w in warnings if w.code not in {one.code for one in known})]
+    notes = filter(None, [_describe_pairs(forms[form]), *quality.notes, *map(str, shown)])
     points = _SAVED_SWEEP_TRACE_POINTS if request.is_saved_page and sweep_point else _TRACE_POINTS
     return [
         CardRow([replace(quality, notes=list(dict.fromkeys(notes)))]),
@@ -76,11 +78,11 @@ def blocks_view(results: DashboardResults, request: ViewRequest) -> list[CardRow
     ]
 
 
-def _rated(network: xr.Dataset, active: bool) -> TableCard:
-    """Return the quality table, with the warnings that making it gave among its notes."""
+def _rated(network: xr.Dataset, active: bool) -> tuple[TableCard, list[WarningRecord]]:
+    """Return the quality table, and the warnings that making it gave."""
     with collect_warnings(quiet=True) as warnings:
         table = or_error_card(partial(quality_table, network, active))
-    return replace(table, notes=[*table.notes, *map(str, warnings)])
+    return table, warnings
 
 
 def _cache_with_warnings(compute: Callable[..., Content]) -> Callable[..., Content]:

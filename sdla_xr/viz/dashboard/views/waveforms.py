@@ -87,17 +87,25 @@ def waveforms_view(results: DashboardResults, request: ViewRequest) -> list[Card
     chart = waveform_card(results, request, points, mode, sweep_point, selectable=True)
     if is_overlaid:
         return [CardRow([chart], height=300)]
+    # The receiver's output is shorter than the first record, which the note describes.
+    sources = waveform_sources(results, points, mode, sweep_point)
+    sizes = [_describe_samples(source.axis) for source in sources.values()]
     charts = [
         replace(
             chart,
             title=trace.label,
+            note=chart.note.replace(sizes[0], size),
             colour=trace.colour,
             traces=[replace(trace, label="")],
             y=_fit_volts([trace], request.window or chart.x.span),
         )
-        for trace in chart.traces
+        for trace, size in zip(chart.traces, sizes, strict=True)
     ]
     return [CardRow(charts, height=125, columns=1)]
+
+
+def _describe_samples(axis: TimeAxis) -> str:
+    return f"{axis.size:,} samples at {si(1 / axis.step, 'S/s')}"
 
 
 def waveform_card(
@@ -135,7 +143,7 @@ def records_chart(
         window, count, size_note = _saved_window(axis, first_view, is_sweep)
     traces = _read_traces(records, window, count)
     note = join_notes(
-        f"{axis.size:,} samples at {si(1 / axis.step, 'S/s')}",
+        _describe_samples(axis),
         size_note,
         "peak detect" if any(trace.reduced for trace in traces) else "",
     )
