@@ -31,8 +31,9 @@ from sdla_xr.measure.eye.metrics import EyeAccumulator, accumulate_eye, add_eyes
 from sdla_xr.measure.inputs import MeasurementSetup
 from sdla_xr.measure.jitter.tie import TieRecord, measure_tie
 from sdla_xr.measure.jitter.tie_store import join_tie
-from sdla_xr.measure.signal_checks import check_signal, three_level_error
-from sdla_xr.measure.symbols import ReferenceEdge, SlicedSignal, choose_thresholds, slice_signal
+from sdla_xr.measure.signal_checks import check_signal, three_level_error, threshold_warning
+from sdla_xr.measure.steady_threshold import choose_thresholds
+from sdla_xr.measure.symbols import ReferenceEdge, SlicedSignal, slice_signal
 
 # A chunk's TIE runs this many symbols into the next chunk, so that the edge between them is seen.
 SEAM_SYMBOLS = 3
@@ -79,12 +80,13 @@ def measure_chunk(
             failure = three_level_error(setup, chunk) or failure
         return ChunkResult(failure=failure, acquisition=chunk.acquisition)
     signal_warnings = check_signal(setup, signal, chunk.symbol_rate is not None)
-    warnings = distinct_warnings(clock.warning, signal_warnings)
     crossings = find_threshold_crossings(signal, reference.thresholds if reference else None)
     is_part = reference is not None and not chunk.is_whole_record
     tick = reference.tick if reference and is_part else _choose_tick(setup, signal, crossings)
     # What needs only the first symbols of a record takes them from its first chunk, as in memory.
     is_first = not (reference and is_part) or chunk.offset <= reference.offset
+    doubt = threshold_warning(signal, crossings, setup.axis.step) if is_first else None
+    warnings = distinct_warnings(clock.warning, signal_warnings, doubt)
 
     eye = tie = None
     bursts = BurstCounts.from_layout(signal.bursts, _continues_burst(chunk, clock, signal))

@@ -13,6 +13,7 @@ from sdla_xr.cdr.recovery import recover_record_clock
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.measure.chunks import SampleChunk
 from sdla_xr.measure.inputs import MeasurementSetup
+from sdla_xr.measure.steady_threshold import Thresholds
 from sdla_xr.measure.symbols import ReferenceEdge
 
 # Chunks overlap by this many settling times of the PLL, 12 time constants, so that it forgets its
@@ -28,7 +29,7 @@ class ChunkReference(NamedTuple):
     symbol_rate: float
     # In seconds, of an explicit clock.
     delay: float
-    thresholds: np.ndarray
+    thresholds: Thresholds
     # In samples, of a strobe, for reads and for writes.
     strobe_delays: np.ndarray | None = None
     # The rest is for the chunks of a record that is split: its clock without the arrays, unless it

@@ -11,7 +11,8 @@ from sdla_xr.core.jit import as_kernel_array, kernel
 from sdla_xr.dsp.crossings import find_crossings
 from sdla_xr.dsp.noise import white_noise_rms
 from sdla_xr.dsp.slicer import middle_eye
-from sdla_xr.measure.symbols import ReferenceEdge, SlicedSignal, choose_thresholds
+from sdla_xr.measure.steady_threshold import Thresholds, choose_thresholds
+from sdla_xr.measure.symbols import ReferenceEdge, SlicedSignal
 from sdla_xr.receiver.blind.level_checks import gap_is_chance
 
 # The length of the mean phasor of the crossings' phases is 1 without jitter, and this with Gaussian
@@ -34,12 +35,14 @@ _CACHE_CROSSINGS = 2**15
 class ThresholdCrossings(NamedTuple):
     """For each eye, its threshold in volts and all positions at which the signal crosses it.
 
-    An eye is `closed` if its gap is only the one that any slicer leaves.
+    An eye is `closed` if its gap is only the one that any slicer leaves. `other_threshold` is a
+    middle threshold that fits the data too, or NaN.
     """
 
     thresholds: np.ndarray
     positions: tuple[np.ndarray, ...]
     closed: np.ndarray
+    other_threshold: float = np.nan
 
     @property
     def middle_threshold(self) -> float:
@@ -64,14 +67,14 @@ class DataEdges(NamedTuple):
 
 
 def find_threshold_crossings(
-    signal: SlicedSignal, thresholds: np.ndarray | None = None
+    signal: SlicedSignal, thresholds: Thresholds | None = None
 ) -> ThresholdCrossings:
     """Find the crossings of these `thresholds`, or by default of the signal's own."""
     is_own = thresholds is None
-    thresholds = choose_thresholds(signal) if thresholds is None else thresholds
-    positions = tuple(_cross(signal, level) for level in thresholds)
+    volts, other = thresholds or choose_thresholds(signal)
+    positions = tuple(_cross(signal, level) for level in volts)
     closed = _find_closed_eyes(signal, positions[0] if is_own else None)
-    return ThresholdCrossings(thresholds, positions, closed)
+    return ThresholdCrossings(volts, positions, closed, other)
 
 
 def _cross(signal: SlicedSignal, level: float) -> np.ndarray:
@@ -173,7 +176,7 @@ def _find_closed_eyes(signal: SlicedSignal, own: np.ndarray | None) -> np.ndarra
     closed = np.array([gap_is_chance(samples, symbols, eye) for eye in range(signal.levels - 1)])
     if signal.levels == 2 and not closed[0] and not signal.uses_tracking_clock:
         # A short pattern has few distinct samples, with wide gaps, so test its crossings too.
-        own = _cross(signal, choose_thresholds(signal)[0]) if own is None else own
+        own = _cross(signal, choose_thresholds(signal).volts[0]) if own is None else own
         phases = crossing_phases(signal, own)
         closed[0] |= abs(np.exp(2j * np.pi * phases).sum()) < MIN_PHASE_COHERENCE * phases.size
     return closed

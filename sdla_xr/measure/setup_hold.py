@@ -25,7 +25,8 @@ from sdla_xr.dsp.slicer import midpoints
 from sdla_xr.measure.burst_stream import LongRecord, join_setup_hold
 from sdla_xr.measure.bursts import clock_in_bursts, map_records, strobe_table
 from sdla_xr.measure.settings import MeasureSettings
-from sdla_xr.measure.symbols import SHAPE_SYMBOLS, choose_thresholds, slice_signal
+from sdla_xr.measure.steady_threshold import choose_thresholds
+from sdla_xr.measure.symbols import SHAPE_SYMBOLS, slice_signal
 
 # In UI. A strobe whose edges usually lie nearer than this to the data's is that of a read.
 MAX_READ_SKEW = 1 / 8
@@ -227,7 +228,8 @@ def _eye_threshold(
         signal = slice_signal(record.x, clock, count, np.full(count - 1, np.nan))
     except NoLockError:
         return None
-    return float(np.median(choose_thresholds(signal))) if signal.decisions.eye_is_open else None
+    is_open = signal.decisions.eye_is_open
+    return float(np.median(choose_thresholds(signal).volts)) if is_open else None
 
 
 def _valid_times(

@@ -11,8 +11,10 @@ from sdla_xr.core.diagnostics import WarningRecord
 from sdla_xr.core.units import si
 from sdla_xr.measure.chunks import SampleChunk
 from sdla_xr.measure.clock import recover_chunk_clock
+from sdla_xr.measure.crossings import ThresholdCrossings
 from sdla_xr.measure.inputs import MeasurementSetup
 from sdla_xr.measure.level_check import count_levels
+from sdla_xr.measure.steady_threshold import SLOPE_SPAN
 from sdla_xr.measure.symbols import SlicedSignal, slice_signal
 from sdla_xr.receiver.blind.decisions import FIT_SYMBOLS
 
@@ -53,6 +55,27 @@ def levels_warning(samples: np.ndarray, levels: int) -> WarningRecord | None:
         f"the data show {_LEVEL_NAMES[found]}, but were measured with {levels}; "
         f"set levels = {found}",
         levels=found,
+    )
+
+
+def threshold_warning(
+    signal: SlicedSignal, crossings: ThresholdCrossings, sample_interval: float
+) -> WarningRecord | None:
+    """Return a warning if another threshold fits the data too, with how far that moves the DCD."""
+    used, other = crossings.middle_threshold, crossings.other_threshold
+    if np.isnan(other) or not crossings.middle_positions.size:
+        return None
+    edges, half = crossings.middle_positions[:FIT_SYMBOLS], SLOPE_SPAN * signal.ui / 2
+    slope = np.median(np.abs(signal.volts_at(edges + half) - signal.volts_at(edges - half)))
+    change = 2 * abs(other - used) / slope * 2 * half * sample_interval
+    return WarningRecord(
+        "measure.echo_or_edges",
+        "in this pattern, a late echo and unequal rising and falling edges look alike. The "
+        f"threshold is {si(used, 'V', 3)} for the likelier, and {si(other, 'V', 3)} for the other, "
+        f"which moves dcd, and at most as far the width and tj, by {si(change, 's', 2)}. Use "
+        "PRBS15 or longer, or give threshold",
+        other_threshold=other,
+        dcd_change=change,
     )
 
 

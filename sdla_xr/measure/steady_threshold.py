@@ -1,135 +1,115 @@
-"""The threshold midway between the levels that long runs settle to."""
+"""The thresholds of a sliced signal. The middle one lies between the levels that long runs reach.
 
-from itertools import pairwise
+Duty-cycle distortion (DCD) moves the mean of every level the same way, so a threshold between the
+means would hide part of it. A `pulse_fit` of the samples takes out the effect of the transitions.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from sdla_xr.dsp.gram import gram_matrix
-from sdla_xr.measure.jitter.ddj_terms import MAX_LAG
-from sdla_xr.measure.jitter.regression import fit_stepwise, lag_scores
+from sdla_xr.dsp.slicer import level_extremes, middle_eye, midpoints
+from sdla_xr.measure.pulse_fit import (
+    FITTED_TRANSITIONS,
+    POSTCURSORS,
+    PRECURSORS,
+    PulseFit,
+    PulseTerms,
+    fit_pulse,
+)
+from sdla_xr.measure.symbols import SlicedSignal, symbol_grid
+from sdla_xr.measure.transition_echo import beyond_the_tail, equals_an_echo, find_transition_echo
 
-# The pulse response that the steady-state fit uses, in UI, and how many symbols it is fitted to.
-STEADY_STATE_PRECURSORS, STEADY_STATE_POSTCURSORS = 2, 24
-MIN_STEADY_STATE_SYMBOLS = 400  # about 12 for each unknown
-MAX_STEADY_STATE_SYMBOLS = 2**15  # bounds the time taken
-# With idles at a level, so are the mean amplitudes between these lags.
-IDLE_TAIL_LAGS = (STEADY_STATE_POSTCURSORS, 40, 64, 128)
-# Only the nearest transitions are fitted, because in PRBS7 each equals the symbol six UI later.
-FITTED_TRANSITIONS = 5
-# Empirical, for each symbol: below this eigenvalue the pattern does not separate the fit's terms.
-MIN_EIGENVALUE = 2e-3
 # Extrapolating from less of the pulse response than this would amplify the fit's error too much.
 MIN_FITTED_SHARE = 0.6
-# In bursts, so many of the far lags that correlate best with the residual are tried as echoes.
-TRIED_ECHO_LAGS = 24
-# Whether the transitions equal the symbols at a far lag is judged from so many of them.
-COMPARED_TRANSITIONS = 1024
+# Of the swing. Thresholds that differ by less give a DCD within about 0.003 UI.
+MIN_THRESHOLD_DOUBT = 0.002
+# In bursts of this mean length, half of the edges have an idle within their pulse response.
+MAX_SHORT_BURST = 2 * POSTCURSORS
+# The slope of an edge is taken over this many UI.
+SLOPE_SPAN = 0.1
 
 
-def _mean_amplitudes(sent: np.ndarray, symbols: np.ndarray) -> list[np.ndarray]:
-    """Return the mean of what was `sent` before these symbols, between the `IDLE_TAIL_LAGS`."""
-    sums = np.r_[0, np.cumsum(sent)]
-    return [
-        (sums[(symbols - near).clip(0)] - sums[(symbols - far).clip(0)]) / (far - near)
-        for near, far in pairwise(IDLE_TAIL_LAGS)
-    ]
+class Thresholds(NamedTuple):
+    """The `volts` of each eye's threshold, and the `other` middle one that fits the data too."""
+
+    volts: np.ndarray
+    other: float = np.nan
 
 
-def steady_state_threshold(
-    samples: np.ndarray, symbols: np.ndarray, means: np.ndarray, idle: float = np.nan
-) -> float | None:
-    """Return the voltage midway between the two middle levels, as long runs would settle to them.
+def choose_thresholds(signal: SlicedSignal) -> Thresholds:
+    """Return the threshold of each eye: the user's, or else midway between the mean levels.
 
-    Duty-cycle distortion (DCD) moves the mean of every level the same way, so a threshold between
-    the `means` would hide part of it. The samples are therefore fitted by least squares as
-
-        constant + sum of d[i] transition[k - i] + sum of pulse[i] amplitude[k - i],
-
-    and the effect of the transitions is taken out. None if the pattern cannot separate the terms,
-    and for three levels, which have no middle eye.
-
-    A sample that is NaN lies in an idle between bursts. Its amplitude is `idle`, from -1 to 1, or
-    if that is NaN, that of its symbol.
+    The middle one lies midway between the levels that long runs settle to.
     """
-    pre, post = STEADY_STATE_PRECURSORS, STEADY_STATE_POSTCURSORS
-    fitted = post + np.flatnonzero(np.isfinite(samples[post:-pre]))
-    fitted = fitted[: MAX_STEADY_STATE_SYMBOLS - post - pre]
-    if (
-        fitted.size + post + pre < MIN_STEADY_STATE_SYMBOLS
-        or means.size == 3
-        or not means[-1] > means[0]
-    ):
-        return None
-    amplitudes = (2 * means - means[0] - means[-1]) / (means[-1] - means[0])
-    # One row for each sample: the amplitudes from `pre` UI later to `post` UI earlier.
-    count = fitted[-1] + pre + 1
-    sent = amplitudes[symbols[:count]]
-    if np.isfinite(idle):
-        sent[np.isnan(samples[:count])] = idle
-    history = sliding_window_view(sent, post + pre + 1)[fitted - post, ::-1]
-    end = 1 + FITTED_TRANSITIONS  # they begin with the transition that follows the sample
-    transitions = np.abs(history[:, 1:end] - history[:, 2 : end + 1]) / 2
-    # The inner levels of PAM4 get terms of their own, as they need not be evenly spaced.
-    on_inner = [symbols[fitted] == level for level in range(1, means.size - 1)]
-    # An idle at a level shifts the start of each burst, through the tail and the echoes.
-    has_idles = fitted.size < count - post - pre
-    tail = _mean_amplitudes(sent, fitted) if has_idles and np.isnan(idle) else []
-    rows = np.column_stack([np.ones(len(history)), transitions, history, *on_inner, *tail])
-    # Where the bursts are too short to show a part of the tail, this keeps its weight near zero.
-    damping = np.r_[np.zeros(rows.shape[1] - len(tail)), np.full(len(tail), 2 * MIN_EIGENVALUE)]
-    gram, volts = gram_matrix(rows.T) + np.diag(damping * len(rows)), samples[fitted]
-    if np.linalg.eigvalsh(gram)[0] < MIN_EIGENVALUE * len(rows):
-        return None
-    fit = np.linalg.solve(gram, np.einsum("ij,i", rows, volts))
-    if has_idles:
-        # In a PRBS, the echo at one far lag equals the transitions. Only idles tell the two apart.
-        rows = np.hstack([rows, _echoes(sent, fitted, rows, volts, fit)])
-        damping = np.pad(damping, (0, rows.shape[1] - damping.size))
-        gram = gram_matrix(rows.T) + np.diag(damping * len(rows))
-        fit = np.linalg.solve(gram, np.einsum("ij,i", rows, volts))
-    constant, dcd, pulse = fit[0], fit[1:end], fit[end : end + history.shape[1]]
-    is_ambiguous = not (has_idles or on_inner) and _equal_an_echo(transitions[:, 0], sent, post)
-    echo = _beyond_the_tail(dcd, pulse[pre:]) if is_ambiguous else 0 * dcd
-    constant, dcd = constant + transitions.mean(axis=0) @ echo, dcd - echo
+    thresholds, eye = midpoints(signal.decisions.means), middle_eye(signal.levels)
+    is_given = np.isfinite(signal.given_thresholds)
+    thresholds[is_given] = signal.given_thresholds[is_given]
+    if not signal.decisions.eye_is_open or is_given[eye] or signal.levels == 3:
+        return Thresholds(thresholds)
+    if not (fit := fit_pulse(symbol_grid(signal), signal.decisions.means)):
+        return Thresholds(thresholds)
+    steady, other = _steady_thresholds(signal, fit)
+    # Edges of unequal speed can put that level outside an eye that is open at the midpoint.
+    lowest, highest = level_extremes(signal.slicer_samples, signal.decisions.symbols, signal.levels)
+    bottom, top = highest[eye], lowest[eye + 1]
+    if bottom < steady < top or not bottom < thresholds[eye] < top:
+        thresholds[eye] = steady
+    is_far = abs(other - thresholds[eye]) > MIN_THRESHOLD_DOUBT * np.ptp(signal.decisions.means)
+    return Thresholds(thresholds, other if is_far else np.nan)
+
+
+def _steady_thresholds(signal: SlicedSignal, fit: PulseFit) -> tuple[float, float]:
+    """Return the likeliest middle threshold, and another that fits too, or NaN."""
+    terms = fit.terms(fit.grid.samples[fit.fitted])
+    if signal.bursts or signal.levels > 2 or not equals_an_echo(fit):
+        return _settled_middle(fit, terms), np.nan
+    of_edges = _settled_middle(fit, terms, beyond_the_tail(terms))
+    if np.abs(terms.dcd).sum() < 2 * MIN_THRESHOLD_DOUBT * np.ptp(signal.decisions.means):
+        return of_edges, np.nan
+    positions = fit.grid.positions[fit.fitted]
+    echo = find_transition_echo(fit, lambda phase: signal.volts_at(positions + phase * signal.ui))
+    if not echo:
+        return of_edges, np.nan
+    of_echo = _settled_middle(fit, terms, echo.volts)
+    return (of_echo, of_edges) if echo.is_likeliest else (of_edges, of_echo)
+
+
+def _settled_middle(fit: PulseFit, terms: PulseTerms, echo: np.ndarray | float = 0.0) -> float:
+    """Return the voltage between the middle levels, if `echo` of the transitions' terms is one."""
+    constant = terms.constant + np.sum(fit.transitions.mean(axis=1) * echo)
+    pulse, end, inner = terms.pulse, 1 + FITTED_TRANSITIONS, fit.amplitudes[1:-1]
     # Earlier transitions act through the tail of the pulse response, in proportion to its area.
     share = (pulse[:end].sum() + pulse[end] / 2) / pulse.sum() if pulse.sum() > 0 else 1.0
-    earlier_dcd = transitions.mean() * dcd.sum() * (1 / np.clip(share, MIN_FITTED_SHARE, 1) - 1)
-    if not on_inner:
-        return float(constant - earlier_dcd)
+    density = fit.transitions.mean(where=fit.in_data)
+    constant -= density * np.sum(terms.dcd - echo) * (1 / np.clip(share, MIN_FITTED_SHARE, 1) - 1)
+    if not inner.size:
+        return float(constant)
     # The inner levels' own terms correct their amplitudes at the main cursor.
-    corrections = fit[end + pulse.size :][: len(on_inner)] / pulse[pre]
-    return float(constant - earlier_dcd + pulse.sum() * np.mean(amplitudes[1:-1] + corrections))
+    corrections = terms.others[: inner.size] / pulse[PRECURSORS]
+    return float(constant + pulse.sum() * np.mean(inner + corrections))
 
 
-def _equal_an_echo(transitions: np.ndarray, sent: np.ndarray, first: int) -> bool:
-    """Return whether the `transitions` at the symbols from `first` on are what was sent before."""
-    start = min(MAX_LAG, transitions.size // 2)
-    some = transitions[start : start + COMPARED_TRANSITIONS]
-    index = first + start + np.arange(some.size)
-    scores = lag_scores(sent[: index[-1] + 1], index, some - some.mean())
-    return bool(scores.max() > some.size / 2)
+def dcd_of_short_bursts(signal: SlicedSignal, threshold: float) -> float:
+    """Return by how many UI NRZ falls later than it rises, without the ISI of an idle at a level.
 
-
-def _beyond_the_tail(dcd: np.ndarray, pulse: np.ndarray) -> np.ndarray:
-    """Return the part of each transition's effect that is an echo, as DCD cannot give so much.
-
-    The effect of DCD follows the impulse response. So behind the two nearest transitions it
-    falls at least as fast as the tail of the `pulse`, which begins at its main cursor.
+    NaN unless the bursts are short. The later part of the pulse response then adds the same to
+    every edge, so the TIE cannot tell it from DCD; the waveform in the idles can.
     """
-    tail = np.abs(pulse[1 : dcd.size])
-    ratios = np.minimum(tail[1:] / max(tail[0], np.finfo(float).eps * pulse[0]), 1)
-    limit = np.r_[np.inf, np.inf, np.abs(dcd[:2]).sum() * ratios]
-    return dcd - dcd.clip(-limit, limit)
-
-
-def _echoes(
-    sent: np.ndarray, fitted: np.ndarray, rows: np.ndarray, volts: np.ndarray, fit: np.ndarray
-) -> np.ndarray:
-    """Return a column of what was `sent` for each far lag that adds to the `fit` of `rows`."""
-    sent, index = np.pad(sent, (MAX_LAG, 0)), fitted + MAX_LAG
-    scores = lag_scores(sent, index, volts - np.einsum("ij,j", rows, fit))[:MAX_LAG]
-    scores[: STEADY_STATE_POSTCURSORS + 1] = 0
-    far = sent[index - np.sort(np.argsort(-scores)[:TRIED_ECHO_LAGS])[:, None]]
-    weights = fit_stepwise(np.vstack([rows.T, far]), volts / volts.std(), forced=fit.size)
-    return far[weights[fit.size :] != 0].T
+    bursts, means = signal.bursts, signal.decisions.means
+    if not bursts or means.size > 2 or signal.centres.size > MAX_SHORT_BURST * bursts.firsts.size:
+        return np.nan
+    grid = symbol_grid(signal)
+    if np.isfinite(grid.idle) or not (fit := fit_pulse(grid, means)):
+        return np.nan
+    middle = _settled_middle(fit, fit.terms(grid.samples[fit.fitted]))
+    boundaries = grid.positions[fit.fitted] + signal.ui / 2
+    effects = fit.terms(signal.volts_at(boundaries)).dcd
+    steps = np.diff(fit.sent)[fit.fitted] / 2 * fit.in_data
+    if not steps.any():
+        return np.nan
+    edges, half = steps != 0, SLOPE_SPAN * signal.ui / 2
+    before, after = (signal.volts_at(boundaries[edges] + shift) for shift in (-half, half))
+    slope = np.mean((after - before) * steps[edges]) / SLOPE_SPAN
+    offset = middle - threshold + fit.transitions[:, edges].mean(axis=1) @ effects
+    return float(2 * offset / slope)

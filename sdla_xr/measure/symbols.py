@@ -12,9 +12,24 @@ from sdla_xr.cdr.recovered_clock import RecoveredClock
 from sdla_xr.dsp.crossings import Interpolation
 from sdla_xr.dsp.edge_shape import choose_interpolation
 from sdla_xr.dsp.interpolation import SINC_HALF_WIDTH, interpolate
-from sdla_xr.dsp.slicer import level_extremes, middle_eye, midpoints, nearest_symbols
-from sdla_xr.measure.steady_threshold import MAX_STEADY_STATE_SYMBOLS, steady_state_threshold
-from sdla_xr.receiver.blind.decisions import SymbolDecisions, decide_symbols, find_levels
+from sdla_xr.dsp.slicer import midpoints, nearest_symbols
+from sdla_xr.measure.pulse_fit import (
+    IDLE_TAIL_LAGS,
+    MAX_FITTED_SYMBOLS,
+    POSTCURSORS,
+    PRECURSORS,
+    PulseTerms,
+    SymbolGrid,
+    fit_pulse,
+    idle_ages,
+)
+from sdla_xr.receiver.blind.decisions import (
+    SymbolDecisions,
+    can_fit_channel,
+    decide_symbols,
+    find_levels,
+    unexplained_variance,
+)
 
 # Fewer symbols cannot be expected to show every level and both kinds of edge.
 MIN_SYMBOLS = 16
@@ -31,6 +46,12 @@ MIN_SAMPLES_PER_UI_FOR_SHAPE = 3.9
 STEP_SHARE, SYMBOLS_PER_STEP = 0.93, 32
 # The swing is taken between these quantiles, which leave out overshoot.
 SWING_QUANTILES = (0.1, 0.9)
+# Behind the pulse response an idle changes slowly, so only one of so many samples is fitted.
+LATE_IDLE_STEP = 4
+# In level spacings. A wrong symbol leaves its sample about half a spacing or more from the fit of
+# the pulse response, so one within half of that is right. A rough fit whose rms error is larger
+# than the second limit saves the time of that test.
+MAX_MISFIT, MAX_RMS_MISFIT = 0.25, 0.15
 
 # Where a symbol begins by the clock: half a UI from the tick "before" that place, half a UI from
 # the tick "after" it, or in the "middle" between the two.
@@ -130,7 +151,7 @@ def slice_signal(
     if np.isfinite(thresholds).any():
         own = midpoints(find_levels(slicer_samples, levels))
         for_slicer = np.where(np.isfinite(thresholds), thresholds, own)
-    return SlicedSignal(
+    signal = SlicedSignal(
         volts=volts,
         levels=levels,
         given_thresholds=thresholds,
@@ -146,36 +167,52 @@ def slice_signal(
         band_limited=band_limited,
         bursts=bursts,
     )
+    return _with_open_eye_confirmed(signal)
 
 
-def choose_thresholds(signal: SlicedSignal) -> np.ndarray:
-    """Return the threshold of each eye: the user's, or else midway between the mean levels.
+def _with_open_eye_confirmed(signal: SlicedSignal) -> SlicedSignal:
+    """Mark a barely open eye as open if its symbols explain every sample, so that none is wrong."""
+    (sliced, symbols, means, is_open), samples = signal.decisions, signal.slicer_samples
+    if is_open or not (can_fit_channel(symbols) and np.array_equal(sliced, symbols)):
+        return signal
+    if unexplained_variance(samples, symbols) ** 0.5 > MAX_RMS_MISFIT * np.diff(means).mean():
+        return signal
+    if not (fit := fit_pulse(symbol_grid(signal), means)):
+        return signal
+    weights, residual = fit.solve(fit.grid.samples[fit.fitted])
+    spacing = PulseTerms.from_weights(weights).pulse[PRECURSORS] * np.diff(fit.amplitudes).min()
+    is_open = bool(np.abs(residual[fit.in_data]).max() < MAX_MISFIT * spacing)
+    return signal._replace(decisions=signal.decisions._replace(eye_is_open=is_open))
 
-    The middle one lies midway between the levels that long runs settle to.
+
+def symbol_grid(signal: SlicedSignal) -> SymbolGrid:
+    """Return the first symbols of a signal, with the idles between any bursts.
+
+    An idle at a level is sampled too, on the clock of the burst before it. It shows the echoes and
+    the tail that a short burst does not outlast, and that are an offset within the burst.
     """
-    thresholds, eye = midpoints(signal.decisions.means), middle_eye(signal.levels)
-    is_given = np.isfinite(signal.given_thresholds)
-    thresholds[is_given] = signal.given_thresholds[is_given]
-    if signal.decisions.eye_is_open and not is_given[eye]:
-        samples, symbols = signal.slicer_samples, signal.decisions.symbols
-        steady = _steady_threshold(signal)
-        # Edges of unequal speed can put that level outside an eye that is open at the midpoint.
-        lowest, highest = level_extremes(samples, symbols, signal.levels)
-        bottom, top = highest[eye], lowest[eye + 1]
-        if steady is not None and (bottom < steady < top or not bottom < thresholds[eye] < top):
-            thresholds[eye] = steady
-    return thresholds
-
-
-def _steady_threshold(signal: SlicedSignal) -> float | None:
-    samples, means = signal.slicer_samples, signal.decisions.means
     if not signal.bursts:
-        first = slice(MAX_STEADY_STATE_SYMBOLS)
-        return steady_state_threshold(samples[first], signal.decisions.symbols[first], means)
+        rows = signal.decisions.symbols, signal.slicer_centres, signal.slicer_samples
+        symbols, positions, samples = (row[:MAX_FITTED_SYMBOLS] for row in rows)
+        return SymbolGrid(symbols, positions, samples)
     places, symbols, idle = fill_idles(signal)
-    with_idles = np.full(symbols.size, np.nan)
-    with_idles[places] = samples
-    return steady_state_threshold(with_idles, symbols, means, idle)
+    places = places[:MAX_FITTED_SYMBOLS]
+    symbols = symbols[: places[-1] + 1]
+    positions, samples = np.full((2, symbols.size), np.nan)
+    positions[places] = signal.slicer_centres[: places.size]
+    samples[places] = signal.slicer_samples[: places.size]
+    is_idle = np.isnan(samples)
+    if np.isnan(idle) and is_idle.any():
+        # Only up to the first sign of anything else, such as a burst of the other direction.
+        ages = idle_ages(is_idle)
+        last = np.arange(ages.size) - ages
+        breaks = np.cumsum(~is_idle | (symbols != np.bincount(symbols[is_idle]).argmax()))
+        ahead = np.pad(breaks, (0, PRECURSORS + 1), "edge")[PRECURSORS + 1 :]
+        is_wanted = (ages <= POSTCURSORS) | (ages % LATE_IDLE_STEP == 0)
+        quiet = is_idle & (ahead == breaks[last]) & is_wanted & (ages <= IDLE_TAIL_LAGS[-1])
+        positions[quiet] = positions[last[quiet]] + ages[quiet] * signal.ui
+        samples[quiet] = signal.volts_at(positions[quiet])
+    return SymbolGrid(symbols, positions, samples, is_idle, idle)
 
 
 def fill_idles(signal: SlicedSignal) -> tuple[np.ndarray, np.ndarray, float]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sdla_xr.core.sweep import point_warnings
 from sdla_xr.measure.jitter.ddj_terms import add_neighbours
 from tests.measure.signals import near
 from tests.measure.tie_records import edges_of, figures_of, linear_isi, tie_record
@@ -57,13 +58,21 @@ def test_under_ssc_a_tone_may_be_steady_in_time_or_in_symbols(in_time, in_symbol
 
 @pytest.mark.parametrize("length", [511, 2047])
 @pytest.mark.parametrize("offset", [0.06, -0.15, 0.3, 0])
-def test_a_tone_beside_a_harmonic_of_the_pattern_is_pj_and_one_on_it_is_ddj(length, offset):
+def test_a_tone_beside_a_harmonic_of_the_pattern_is_pj_and_one_on_it_says_so(length, offset):
     symbols = np.resize(random_bits(length), 20_000)
     isi, edges = linear_isi(symbols, TAILS["dielectric loss"][:20]), edges_of(symbols)
     tone = 0.02 * np.sin(2 * np.pi * (17 / length + offset / symbols.size) * edges)
     figures = figures_of(tie_record(symbols, isi + tone + NOISE[: edges.size]))
-    expected = [0.04, np.ptp(isi)] if offset else [0, np.ptp(isi + tone)]
-    assert [figures["pj"], figures["ddj"]] == near(expected, 0.05 if offset else 0.15)
+    assert [figures["pj"], figures["ddj"]] == near([0.04, np.ptp(isi)], 0.05)
+    codes = [warning.code for warning in point_warnings(figures)]
+    assert codes == ([] if offset else ["jitter.harmonic_tone"])
+
+
+def test_jitter_that_repeats_in_each_word_of_a_pattern_is_ddj():
+    symbols = np.resize(random_bits(500), 20_000)
+    tone = 0.02 * np.sin(2 * np.pi * edges_of(symbols) / 20)
+    figures = figures_of(tie_record(symbols, tone + NOISE[: tone.size]))
+    assert [figures["pj"], figures["ddj"]] == near([0, 0.04], 0.2)
 
 
 @pytest.mark.parametrize("cycles", [2.3, 7.7, 31.4])

@@ -14,6 +14,8 @@ from tests.mixes.waveform import FINE, Curve, impulse_response, impulses, scope_
 
 # The line has settled after this many UI, in which the record begins.
 LEAD_IN = 400
+# Two edges of the strobe whose TIE agree in rms to a third of its stated error are equally right.
+EQUAL_RMS_RATIO = 1.01
 
 
 @dataclass(frozen=True)
@@ -209,9 +211,10 @@ def true_tie(sent, threshold, kind, lag=0):
 
 def true_figures(bus, sent, threshold):
     """The figures at a `threshold`, each as the range that its definition leaves."""
-    lag = min((0, 1), key=lambda lag: true_tie(sent, threshold, "whole", lag)[2].var())
+    ties = [true_tie(sent, threshold, "whole", lag)[2] for lag in (0, 1)]
+    lag = int(ties[1].var() < ties[0].var())
     edges, times, pattern, _ = true_tie(sent, threshold, "pattern_only", lag)
-    tie, means = true_tie(sent, threshold, "whole", lag)[2], true_tie(sent, threshold, "whole")[3]
+    tie, means = ties[lag], true_tie(sent, threshold, "whole")[3]
     centres = strobe_edges(sent) + means[sent.is_read.astype(int)] + 0.5
     samples = [sent.data.whole(centres + shift) for shift in (-0.01, 0, 0.01)]
     # ISI carries an edge's jitter on to its neighbours, which differ between the two lines.
@@ -224,7 +227,7 @@ def true_figures(bus, sent, threshold):
         "height": [each[sent.bits > 0].min() - each[sent.bits == 0].max() for each in samples],
         "width": true_widths(sent, threshold, centres, tie),
         "tie_rms": tie.std(),
-        "tie_pp": np.ptp(tie),
+        "tie_pp": [np.ptp(each) for each in ties if each.std() < EQUAL_RMS_RATIO * tie.std()],
         "rj": np.sqrt(np.mean(sigmas**2)),
         # With what the ISI of an idle at a level adds, and without.
         "dcd": (abs(tie[rising].mean() - tie[~rising].mean()), abs(bus.dcd)),

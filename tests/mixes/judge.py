@@ -16,9 +16,12 @@ RIGHT, WARNED, WRONG = VERDICTS = ("right", "warned", "silently wrong")
 WIDER = 4
 # The warnings that concern each figure. No other excuses it.
 CONCERNS = {
-    **{name: {"measure.idle"} for name in ("burst_count", "height", "width", "mean_levels")},
+    **{name: {"measure.idle"} for name in ("burst_count", "height", "mean_levels")},
+    "width": {"measure.idle", "measure.echo_or_edges"},
+    "dcd": {"measure.echo_or_edges"},
+    **{name: {"jitter.harmonic_tone"} for name in ("pj", "ddj")},
     "rj": {"jitter.few_edges", "jitter.bathtub_mismatch"},
-    "tj": {"jitter.few_edges", "jitter.bathtub_mismatch", "jitter.glitch"},
+    "tj": {"jitter.few_edges", "jitter.bathtub_mismatch", "jitter.glitch", "measure.echo_or_edges"},
     "symbols": {"receiver.eye_barely_open", "receiver.short_pattern"},
     "symbol_error_ratio": {"receiver.error_ratio_mismatch"},
 }

@@ -53,7 +53,7 @@ def jitter_checks(bus, sent, dq, options):
 
     standard_error = true["rj"] / np.sqrt(true["edge_count"])
     yield check("tie_rms", 0.03 * true["tie_rms"] + 0.001)
-    yield check("tie_pp", 0.03 * true["tie_pp"] + 0.005)
+    yield check("tie_pp", 0.03 * min(true["tie_pp"]) + 0.005)
     # These three have the errors that the links have.
     yield check("rj", 0.1 * true["rj"] + 0.001, "rj_low", "rj_high")
     yield check("dcd", 0.05 * max(true["dcd"]) + 0.005 + 8 * standard_error)

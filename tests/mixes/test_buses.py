@@ -13,6 +13,10 @@ MENDED = {
     "the duty-cycle distortion of a slow strobe": 10,
     "the threshold of a strobe with echoes": 29,
     "the ISI of a strobe, which repeats in each burst": 1042,
+    "an echo as late as a burst is long, with idles at a level": 2011,
+    "the tail of a lossy line in such bursts": 19,
+    "an echo that the bursts alone cannot tell from an offset": 35,
+    "two edges of the strobe that leave the same jitter": 3067,
 }
 
 

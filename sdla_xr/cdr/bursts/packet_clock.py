@@ -24,6 +24,8 @@ _PHASE_EDGES = 16
 # The runs of PAM4 give the unit interval to about 1 %, which is half a UI over those edges. It is
 # refined in these steps, on so many edges.
 _UI_FACTORS, _REFINING_EDGES = np.linspace(0.98, 1.02, 81), 1024
+# Groups of fewer edges span under 32 UI, over which that 1 % miscounts no symbol.
+_MIN_REFINING_GROUP = 8
 # In UI: longer runs leave the same ISI. The mean of fewer edges than this is shrunk towards zero.
 _ISI_RUN, _MIN_ISI_EDGES = 4, 8
 # The clock and the ISI are fitted in turn. Each round leaves about a quarter of the error.
@@ -121,7 +123,7 @@ def refine_ui(positions: np.ndarray, spans: np.ndarray, ui: float) -> float:
     bursts = np.searchsorted(spans[:, 0], positions, side="right")
     groups = bursts + np.arange(positions.size) // (2 * _PHASE_EDGES)
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    if positions.size < _PHASE_EDGES * starts.size:
+    if positions.size < _MIN_REFINING_GROUP * starts.size:
         return ui
     candidates = ui * _UI_FACTORS
     sums = np.add.reduceat(np.exp(2j * np.pi * positions / candidates[:, None]), starts, axis=1)
@@ -158,7 +160,7 @@ def _shared_clock(
     is_forced: bool | None,
 ) -> RecoveredClock | None:
     """Return one clock for all bursts, or None if their phases are unrelated."""
-    on_clock, gaps = edges.phase_steps(ui)
+    gaps = edges.phase_steps(ui)[1]
     largest = np.abs(gaps - np.rint(gaps)).max(initial=0)
     is_related = largest < _MAX_SHARED_STEP and (2 * largest) ** gaps.size < _FALSE_SHARING
     if not (is_related or is_forced):
@@ -167,9 +169,11 @@ def _shared_clock(
     steps[edges.firsts[1:]] = np.rint(gaps)
     symbols = np.cumsum(steps)
     # A PLL is fed the phase at the ends of an idle all through it, so those must not be noisy.
-    positions, ends = edges.positions.copy(), np.r_[edges.firsts, edges.lasts]
+    # Each mean phase holds at the mean of its symbols, which matters where the rate changes.
+    positions, ends = edges.positions.copy(), np.union1d(edges.firsts, edges.lasts)
     if settings.method == "pll":
-        positions[ends] = on_clock[ends]
+        places, phases = (edges.local_mean(v)[ends] for v in (symbols, positions - symbols * ui))
+        positions[ends] = symbols[ends] * ui + np.interp(symbols[ends], places, phases)
     clock = _fit_over(positions, symbols, spans[0, 0], spans[-1, 1], ui, axis, settings)
     drift = abs(clock.ui / ui - 1) * np.median(np.diff(spans)) / ui
     if not is_forced and (drift > _MAX_SHARED_DRIFT or clock.warning):

@@ -9,6 +9,7 @@ from sdla_xr.core.sweep import PointResult
 from sdla_xr.core.time_axis import TimeAxis
 from sdla_xr.measure.jitter.components import JitterComponents, WaveformEvidence
 from sdla_xr.measure.jitter.ddj import DdjEstimate, DdjModel
+from sdla_xr.measure.jitter.harmonic_tone import harmonic_warning
 from sdla_xr.measure.jitter.pattern_length import MIN_REPEATS, find_pattern_length
 from sdla_xr.measure.jitter.pll_wander import ClockWander
 from sdla_xr.measure.jitter.rj_dj_split import split_rj_dj
@@ -91,11 +92,12 @@ def split_block(
     parts = parts._replace(deterministic=parts.deterministic + known, evidence=evidence)
     first_split = skipped + parts.unknown_history - block.lead
     tails = total_jitter_figures(_without_lead(block), parts, first_split, axis, settings)
+    tails["warning"].append(harmonic_warning(parts.tones, record.ui * axis.step))
 
     pj = parts.pj if slow_pj is None else parts.pj + slow_pj
     step = wander.time_base.step_length if wander.time_base else 1.0
     tones = [(t.frequency / step**t.is_steady_in_time, 2 * abs(t.amplitude)) for t in parts.tones]
-    dcd, ends, counts, sums = _by_direction(tie, parts, model)
+    dcd, ends, counts, sums = _by_direction(tie, parts, model, record.dcd)
     return BlockSplit(
         edge_count=record.tie.size - block.lead,
         span=int(model.edge_symbols[-1] - model.edge_symbols[0]),
@@ -117,9 +119,12 @@ def _without_lead(block: TieBlock) -> TieRecord:
 
 
 def _by_direction(
-    tie: np.ndarray, parts: JitterComponents, model: DdjModel
+    tie: np.ndarray, parts: JitterComponents, model: DdjModel, dcd: float
 ) -> tuple[float, dict[str, tuple[float, float]], np.ndarray, np.ndarray]:
-    """Return `dcd`, the `ends` of the DDJ, `counts` and `sums` for a `BlockSplit`."""
+    """Return `dcd`, the `ends` of the DDJ, `counts` and `sums` for a `BlockSplit`.
+
+    The `dcd` is found here if it is NaN.
+    """
     known = slice(parts.unknown_history, None)
     shift, isi, rising = parts.ddj.shift[known], parts.ddj.isi[known], model.is_rising[known]
     kind = model.edge_symbols[known] & 1
@@ -129,7 +134,8 @@ def _by_direction(
     without_isi -= parts.outliers[known]
     sums = np.bincount(kind, without_isi, 4).reshape(2, 2)
 
-    dcd = _duty_cycle_distortion(model, parts.ddj, known)
+    if np.isnan(dcd):
+        dcd = _duty_cycle_distortion(model, parts.ddj, known)
     without_dcd = np.multiply(rising, dcd, out=without_isi)
     without_dcd += shift
     # About their means, as each block's DDJ also takes up its share of any slow wander.

@@ -40,7 +40,7 @@ from sdla_xr.measure.jitter.regression import (
     lag_scores,
     variance,
 )
-from sdla_xr.measure.steady_threshold import IDLE_TAIL_LAGS
+from sdla_xr.measure.pulse_fit import IDLE_TAIL_LAGS
 
 # The fit's cost grows with the square of its terms, so only the strongest far lags are tried.
 MAX_FAR_LAGS = 96

@@ -57,12 +57,14 @@ RMS_EDGES = 4096
 class PjTone:
     """Re(`amplitude` exp(2 pi j `frequency` n)), with symbol n counted from the record's middle.
 
-    If the tone `is_steady_in_time`, n counts the steps of the clock's time base instead.
+    If the tone `is_steady_in_time`, n counts the steps of the clock's time base instead. One
+    that `repeats_with_pattern` lies on a harmonic, as far as the record shows.
     """
 
     frequency: float
     amplitude: complex = 0j
     is_steady_in_time: bool = False
+    repeats_with_pattern: bool = False
 
 
 class PjModel:

@@ -12,6 +12,7 @@ from sdla_xr.measure.crossings import (
     find_glitches,
 )
 from sdla_xr.measure.jitter.boundaries import BoundarySamples, sample_boundaries
+from sdla_xr.measure.steady_threshold import dcd_of_short_bursts
 from sdla_xr.measure.symbols import SlicedSignal, fill_idles
 
 # In a closed eye, a sample within this share of the level spacing from the threshold may be either
@@ -48,6 +49,8 @@ class TieRecord(NamedTuple):
     active: np.ndarray | None = None
     # From -1 to 1, the idle level if that lies between the levels. Otherwise `symbols` show it.
     idle_amplitude: float = np.nan
+    # In UI, the DCD where the waveform shows it and the TIE does not; otherwise NaN.
+    dcd: float = np.nan
     # How many phases and rates were fitted to these edges, if each burst has its own clock.
     clock_parameters: int = 0
     # The waveform between the first symbols, which shows crosstalk apart from jitter.
@@ -108,6 +111,7 @@ def _with_idles(record: TieRecord, signal: SlicedSignal) -> TieRecord:
         settling_symbols=0,
         active=active,
         idle_amplitude=idle_amplitude,
+        dcd=dcd_of_short_bursts(signal, record.threshold),
         clock_parameters=signal.bursts.clock_parameters,
     )
 
