@@ -191,7 +191,7 @@ def test_a_saved_table_shows_the_verdict_of_the_selected_point(browser, tmp_path
 
 
 @pytest.mark.parametrize("refine", [False, True])
-def test_a_saved_plot_with_two_widgets_shows_the_selected_curve(browser, tmp_path, refine):
+def test_a_saved_plot_with_two_widgets_shows_the_selected_frame(browser, tmp_path, refine):
     gains = xr.DataArray([[1, 1], [1, 3]], {"lane": ["x", "y"], "corner": ["p", "q"]})
     v = sdla_xr.make_waveform([0.0, 1.0, 0.0], 1e-9)["v"].squeeze(drop=True) * gains
     hv.save(
@@ -201,11 +201,13 @@ def test_a_saved_plot_with_two_widgets_shows_the_selected_curve(browser, tmp_pat
     page.route(re.compile("^https?:"), lambda route: route.abort())
     page.goto((tmp_path / "v.html").as_uri())
     peak = "[...Bokeh.documents[0].all_models].find((m) => m.data?.v).data.v[1]"
+    top = "[...Bokeh.documents[0].all_models].find((m) => m.y_range).y_range.end"
     # Three frames are the same, so a page that holds only changes would stay at the fourth.
     steps = ((0, "y", 1), (1, "q", 3), (0, "x", 1), (0, "y", 3), (1, "p", 1))
     for widget, label, volts in steps:
         page.locator("select").nth(widget).select_option(label=label, timeout=60_000)
         page.wait_for_function(f"{peak} === {1e3 * volts}", timeout=20_000)
+        assert page.evaluate(top) == pytest.approx(1e3 * volts, rel=0.2)
     page.close()
 
 
