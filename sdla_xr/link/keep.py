@@ -11,10 +11,11 @@ from sdla_xr.link.receiver import default_mode
 from sdla_xr.link.strobe import STROBE
 
 # Of the measurements: each long dimension, and the name that keeps the arrays along it.
-# The setup and hold times of each edge go with the TIE.
+# Setup and hold times, and the periods of a clock, go with the TIE.
 _MEASURED_DIMS = {
     "edge": "tie",
     "strobe_edge": "tie",
+    "cycle": "tie",
     "spectrum_bin": "tie_spectrum",
     "word": "words",
 }
