@@ -60,12 +60,12 @@ class PulseTerms(NamedTuple):
 
     @classmethod
     def from_weights(cls, weights: np.ndarray) -> Self:
-        """Sort the weights of the rows of a `PulseFit`, which lie along the first axis."""
+        """Sort the weights of the rows of a `SampleFit`, which lie along the first axis."""
         ends = np.cumsum([FITTED_TRANSITIONS, PRECURSORS + 1 + POSTCURSORS])
         return cls(weights[0], *np.split(weights[1:], ends))
 
 
-class PulseFit:
+class SampleFit:
     """The fit of the symbols numbered `fitted`, which has one of the `rows` for each term."""
 
     def __init__(self, grid: SymbolGrid, means: np.ndarray, fitted: np.ndarray) -> None:
@@ -148,14 +148,14 @@ def idle_ages(is_idle: np.ndarray) -> np.ndarray:
     return index - np.maximum.accumulate(np.where(is_idle, 0, index))
 
 
-def fit_pulse(grid: SymbolGrid, means: np.ndarray) -> PulseFit | None:
+def fit_pulse(grid: SymbolGrid, means: np.ndarray) -> SampleFit | None:
     """Return the fit of a grid whose levels have these `means`; None if it cannot be made."""
     fitted = POSTCURSORS + np.flatnonzero(np.isfinite(grid.samples[POSTCURSORS:-PRECURSORS]))
     fitted = fitted[: MAX_FITTED_SYMBOLS - POSTCURSORS - PRECURSORS]
     in_data = fitted.size if grid.is_idle is None else np.count_nonzero(~grid.is_idle[fitted])
     if in_data + POSTCURSORS + PRECURSORS < MIN_FITTED_SYMBOLS or not means[-1] > means[0]:
         return None
-    fit = PulseFit(grid, means, fitted)
+    fit = SampleFit(grid, means, fitted)
     if np.linalg.eigvalsh(fit.gram)[0] < MIN_EIGENVALUE * in_data:
         return None
     # In a PRBS, the echo at one far lag equals the transitions of NRZ, and others resemble those of

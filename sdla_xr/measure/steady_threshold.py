@@ -13,7 +13,7 @@ from sdla_xr.measure.pulse_fit import (
     FITTED_TRANSITIONS,
     POSTCURSORS,
     PRECURSORS,
-    PulseFit,
+    SampleFit,
     PulseTerms,
     fit_pulse,
 )
@@ -59,7 +59,7 @@ def choose_thresholds(signal: SlicedSignal) -> Thresholds:
     return Thresholds(thresholds, other if is_far else np.nan)
 
 
-def _steady_thresholds(signal: SlicedSignal, fit: PulseFit) -> tuple[float, float]:
+def _steady_thresholds(signal: SlicedSignal, fit: SampleFit) -> tuple[float, float]:
     """Return the likeliest middle threshold, and another that fits too, or NaN."""
     terms = fit.terms(fit.grid.samples[fit.fitted])
     if signal.bursts or signal.levels > 2 or not equals_an_echo(fit):
@@ -75,7 +75,7 @@ def _steady_thresholds(signal: SlicedSignal, fit: PulseFit) -> tuple[float, floa
     return (of_echo, of_edges) if echo.is_likeliest else (of_edges, of_echo)
 
 
-def _settled_middle(fit: PulseFit, terms: PulseTerms, echo: np.ndarray | float = 0.0) -> float:
+def _settled_middle(fit: SampleFit, terms: PulseTerms, echo: np.ndarray | float = 0.0) -> float:
     """Return the voltage between the middle levels, if `echo` of the transitions' terms is one."""
     constant = terms.constant + np.sum(fit.transitions.mean(axis=1) * echo)
     pulse, end, inner = terms.pulse, 1 + FITTED_TRANSITIONS, fit.amplitudes[1:-1]

@@ -17,7 +17,7 @@ from sdla_xr.measure.pulse_fit import (
     FITTED_TRANSITIONS,
     POSTCURSORS,
     PRECURSORS,
-    PulseFit,
+    SampleFit,
     PulseTerms,
 )
 
@@ -45,7 +45,7 @@ class TransitionEcho(NamedTuple):
     is_likeliest: bool
 
 
-def equals_an_echo(fit: PulseFit) -> bool:
+def equals_an_echo(fit: SampleFit) -> bool:
     """Return whether the transitions of continuous data are what was sent some time before."""
     start = min(MAX_LAG, fit.fitted.size // 2)
     some = fit.transitions[0, start : start + COMPARED_TRANSITIONS]
@@ -68,7 +68,7 @@ def beyond_the_tail(terms: PulseTerms) -> np.ndarray:
 
 
 def find_transition_echo(
-    fit: PulseFit, volts_at: Callable[[float], np.ndarray]
+    fit: SampleFit, volts_at: Callable[[float], np.ndarray]
 ) -> TransitionEcho | None:
     """Return the echo that explains the transitions' response, if one does and DCD alone does not.
 
