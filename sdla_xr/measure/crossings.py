@@ -24,6 +24,9 @@ MAX_CHATTER_UI = 0.25
 MAX_NOISE_SWING = 10
 # The noise is estimated from this many samples, which is good to about 1 %.
 NOISE_SAMPLES = 2**16
+# Of the swing. At three samples a UI, the peak of a lone symbol lies less far beyond the samples
+# on either side. Its crossings are then found in so many steps, to 0.001 of a sample.
+MAX_HIDDEN_PEAK, BISECTIONS = 0.07, 10
 # Over so many crossings, a clock 0.5 % off its mean rate moves by a third of a symbol.
 _GUESSED_CROSSINGS = 32
 # Up to so many crossings a binary search takes a millisecond, and no kernel need be compiled.
@@ -78,7 +81,29 @@ def find_threshold_crossings(
 
 
 def _cross(signal: SlicedSignal, level: float) -> np.ndarray:
-    return find_crossings(signal.volts, level, signal.interpolation).positions
+    positions = find_crossings(signal.volts, level, signal.interpolation).positions
+    if not (signal.decisions.eye_is_open and signal.band_limited):
+        return positions
+    hidden = _cross_between_samples(signal, level)
+    return np.sort(np.r_[positions, hidden]) if hidden.size else positions
+
+
+def _cross_between_samples(signal: SlicedSignal, level: float) -> np.ndarray:
+    """Return both crossings of each weak symbol that passes `level` only between two samples."""
+    samples, reach = signal.slicer_samples, MAX_HIDDEN_PEAK * np.ptp(signal.decisions.means)
+    near = np.flatnonzero((samples > level - reach) & (samples < level + reach))
+    centres, is_above = signal.slicer_centres[near], samples[near] > level
+    beside = centres.astype(np.intp) + np.array([[0], [1]])
+    is_hidden = ((signal.volts[beside] > level) != is_above).all(axis=0)
+    if not is_hidden.any():
+        return np.zeros(0)
+    inner, is_above = np.tile(centres[is_hidden], 2), np.tile(is_above[is_hidden], 2)
+    outer = beside[:, is_hidden].ravel().astype(float)
+    for _ in range(BISECTIONS):
+        middle = (inner + outer) / 2
+        is_inner = (signal.volts_at(middle) > level) == is_above
+        inner, outer = np.where(is_inner, middle, inner), np.where(is_inner, outer, middle)
+    return (inner + outer) / 2
 
 
 def _following(centres: np.ndarray, positions: np.ndarray, ui: float) -> np.ndarray:

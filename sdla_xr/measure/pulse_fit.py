@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sdla_xr.dsp.gram import gram_matrix
 from sdla_xr.measure.jitter.ddj_terms import MAX_LAG
 from sdla_xr.measure.jitter.pattern_length import find_pattern_length
-from sdla_xr.measure.jitter.regression import fit_stepwise, lag_scores
+from sdla_xr.measure.jitter.regression import fit_stepwise, lag_scores, variance
 
 # The pulse response that is fitted, in UI, and how many symbols it is fitted to.
 PRECURSORS, POSTCURSORS = 2, 24
@@ -32,6 +32,8 @@ MIN_EIGENVALUE = 2e-3
 TRIED_ECHO_LAGS = 24
 # A pattern that repeats within so many symbols is short enough for an echo to bias the other terms.
 PATTERN_SEARCH_SYMBOLS = 4096
+# Of the main cursor. A smaller echo in such a pattern moves the fit by under 0.1 % of the swing.
+MIN_PATTERN_ECHO = 0.004
 
 
 class SymbolGrid(NamedTuple):
@@ -132,8 +134,12 @@ class SampleFit:
         before = np.resize(self.sent[:period][::-1], MAX_LAG)[::-1] if period else self._before
         sent, index = np.r_[before, self.sent], self.fitted + MAX_LAG
         samples = self.grid.samples[self.fitted]
-        scores = lag_scores(sent, index, self.solve(samples)[1])[: period or MAX_LAG]
+        weights, residual = self.solve(samples)
+        scores = lag_scores(sent, index, residual)[: period or MAX_LAG]
         scores[: POSTCURSORS + 1] = 0
+        largest = np.sqrt(scores.max() * variance(residual) / index.size / variance(self.sent))
+        if period and largest < MIN_PATTERN_ECHO * PulseTerms.from_weights(weights).pulse.max():
+            return
         lags = np.sort(np.argsort(-scores)[:TRIED_ECHO_LAGS])
         far = self._about_idle_means(sent[index - lags[:, None]])
         (volts,), count = self._about_idle_means(samples[None]), len(self.rows)
@@ -158,10 +164,10 @@ def fit_pulse(grid: SymbolGrid, means: np.ndarray) -> SampleFit | None:
     fit = SampleFit(grid, means, fitted)
     if np.linalg.eigvalsh(fit.gram)[0] < MIN_EIGENVALUE * in_data:
         return None
-    # In a PRBS, the echo at one far lag equals the transitions of NRZ, and others resemble those of
-    # PAM4. Idles tell the two apart, and so do the further levels.
+    # In a PRBS, the echo at one far lag equals the transitions of NRZ; only idles tell the two
+    # apart. In a short pattern, any other echo resembles the terms a little.
     if in_data < fitted[-1] + 1 - POSTCURSORS:
         fit.add_echoes()
-    elif means.size > 2 and (period := find_pattern_length(grid.symbols[:PATTERN_SEARCH_SYMBOLS])):
+    elif period := find_pattern_length(grid.symbols[:PATTERN_SEARCH_SYMBOLS]):
         fit.add_echoes(period)
     return fit

@@ -13,8 +13,8 @@ from sdla_xr.measure.pulse_fit import (
     FITTED_TRANSITIONS,
     POSTCURSORS,
     PRECURSORS,
-    SampleFit,
     PulseTerms,
+    SampleFit,
     fit_pulse,
 )
 from sdla_xr.measure.symbols import SlicedSignal, symbol_grid

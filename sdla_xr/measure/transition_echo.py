@@ -17,8 +17,8 @@ from sdla_xr.measure.pulse_fit import (
     FITTED_TRANSITIONS,
     POSTCURSORS,
     PRECURSORS,
-    SampleFit,
     PulseTerms,
+    SampleFit,
 )
 
 # Whether the transitions equal the symbols at a far lag is judged from so many of them.

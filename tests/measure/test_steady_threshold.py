@@ -13,10 +13,14 @@ from tests.mixes.judge import RIGHT, eye_checks, jitter_checks, record
 from tests.mixes.waveform import transmit
 
 LINKS = {
+    "a lone symbol that crosses between two samples": (draw(12_239), eye_checks, ("width",)),
     "a barely open eye of PAM4 bursts": (draw(10_444), eye_checks, ("height", "width")),
     "a long tail behind long idles at a level": (draw(11_108), eye_checks, ("width",)),
     "short PAM4 bursts at an unknown rate": (draw(12_065), eye_checks, ("symbol_rate", "height")),
-    "the ends of bursts under SSC": (draw(12_007), jitter_checks, ("pj",)),
+    "runs of PAM4 that suggest another rate": (draw(17_651), eye_checks, ("symbol_rate", "width")),
+    "a PLL that follows the DDJ of PAM4 bursts": (draw(12_216), jitter_checks, ("pj",)),
+    "the same in the width": (draw(17_696), eye_checks, ("width",)),
+    "a far echo in PRBS7 beside much DCD": (draw(17_490), jitter_checks, ("dcd",)),
     "an echo that resembles the transitions of PAM4": (draw(16_348), jitter_checks, ("dcd",)),
 }
 

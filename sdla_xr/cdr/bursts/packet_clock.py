@@ -16,6 +16,7 @@ from sdla_xr.cdr.recovered_clock import RecoveredClock
 from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.cdr.symbol_rate.spectral_line import MIN_EDGES
 from sdla_xr.core.time_axis import TimeAxis
+from sdla_xr.dsp.gram import gram_matrix
 from sdla_xr.dsp.interpolation import interpolate
 
 # The phase at a place in a burst is the mean of this many edges on each side, or at an end of as
@@ -24,10 +25,15 @@ _PHASE_EDGES = 16
 # The runs of PAM4 give the unit interval to about 1 %, which is half a UI over those edges. It is
 # refined in these steps, on so many edges.
 _UI_FACTORS, _REFINING_EDGES = np.linspace(0.98, 1.02, 81), 1024
+# In a short pattern, the runs can suggest a wrong one. If the edges' phasors then have less than
+# this share of the power of perfect ones, as with 0.13 UI rms of jitter, the search is wider.
+_MIN_PHASE_POWER, _FAR_UI_FACTORS = 0.5, np.geomspace(0.6, 1.7, 1000)
 # Groups of fewer edges span under 32 UI, over which that 1 % miscounts no symbol.
 _MIN_REFINING_GROUP = 8
 # In UI: longer runs leave the same ISI. The mean of fewer edges than this is shrunk towards zero.
 _ISI_RUN, _MIN_ISI_EDGES = 4, 8
+# In UI from an edge of PAM4: its own two symbols, and the others whose ISI is taken out.
+_ISI_OFFSETS = np.array([0.5, -0.5, 1.5, -1.5, -2.5, -3.5, -4.5, -5.5])
 # The clock and the ISI are fitted in turn. Each round leaves about a quarter of the error.
 _ISI_ROUNDS = 3
 # Bursts share a clock if bursts of random phase would line up as well only with this probability.
@@ -102,6 +108,36 @@ class PacketEdges(NamedTuple):
             edges = edges._replace(positions=edges.positions - means[kinds] + means[kinds].mean())
         return edges
 
+    def without_level_isi(self, x: np.ndarray, levels: OuterLevels) -> "PacketEdges":
+        """Return symmetric edges of PAM4 less the TIE that the levels around them explain.
+
+        ISI moves an edge by its volts over the size of the step, which the runs do not show.
+        """
+        ui = self.fit_ui()
+        on_clock = self.phase_steps(ui)[0]
+        times = (on_clock + ui * _ISI_OFFSETS[:, None]).clip(0, x.size - 1)
+        after, before, *others = levels.scaled(interpolate(x, times))
+        steps = np.sign(after - before) * np.where(np.abs(after - before) > 2 / 3, 1, 1 / 3)
+        if steps.size < _MIN_ISI_EDGES * len(times) or not steps.all():
+            return self
+        rows = np.array([np.sign(steps), 1 / steps, *(others / steps)])
+        rows -= rows.mean(axis=1, keepdims=True)
+        projections = np.einsum("ij,j", rows, self.positions - on_clock)
+        weights = np.linalg.lstsq(gram_matrix(rows), projections)[0]
+        return self._replace(positions=self.positions - np.einsum("i,ij", weights, rows))
+
+    def with_steady_ends(self, ui: float) -> np.ndarray:
+        """Return the positions with the mean phase at the ends of each burst, for a shared PLL.
+
+        That is fed the phase at the ends of an idle all through it, so those must not be noisy.
+        Each mean holds at the mean of its symbols, which matters where the rate changes.
+        """
+        positions, symbols = self.positions.copy(), self.symbols
+        ends = np.union1d(self.firsts, self.lasts)
+        places, phases = (self.local_mean(v)[ends] for v in (symbols, positions - symbols * ui))
+        positions[ends] = symbols[ends] * ui + np.interp(symbols[ends], places, phases)
+        return positions
+
     def phase_steps(self, ui: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the clock's position at each edge, and the UI from each burst to the next."""
         on_clock = self.symbols * ui + self.local_mean(self.positions - self.symbols * ui)
@@ -118,16 +154,28 @@ class PacketEdges(NamedTuple):
 
 
 def refine_ui(positions: np.ndarray, spans: np.ndarray, ui: float) -> float:
-    """Return the unit interval near `ui` at which a burst's edges agree best in phase."""
+    """Return the unit interval at which a burst's edges agree best in phase.
+
+    It lies near `ui` if they agree there at all.
+    """
     positions = positions[:_REFINING_EDGES]
     bursts = np.searchsorted(spans[:, 0], positions, side="right")
     groups = bursts + np.arange(positions.size) // (2 * _PHASE_EDGES)
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
     if positions.size < _MIN_REFINING_GROUP * starts.size:
         return ui
-    candidates = ui * _UI_FACTORS
-    sums = np.add.reduceat(np.exp(2j * np.pi * positions / candidates[:, None]), starts, axis=1)
-    return float(candidates[np.square(np.abs(sums)).sum(axis=1).argmax()])
+    perfect = np.square(np.diff(starts, append=positions.size)).sum()
+
+    def search(candidates: np.ndarray) -> tuple[float, bool]:
+        sums = np.add.reduceat(np.exp(2j * np.pi * positions / candidates[:, None]), starts, axis=1)
+        power = np.square(np.abs(sums)).sum(axis=1)
+        return float(candidates[power.argmax()]), power.max() > _MIN_PHASE_POWER * perfect
+
+    near, agrees = search(ui * _UI_FACTORS)
+    if agrees:
+        return near
+    far, agrees = search(ui * _FAR_UI_FACTORS)
+    return far if agrees else near
 
 
 def number_packet_edges(positions: np.ndarray, spans: np.ndarray, ui: float) -> PacketEdges:
@@ -168,12 +216,9 @@ def _shared_clock(
     steps = np.diff(edges.symbols, prepend=edges.symbols[0])
     steps[edges.firsts[1:]] = np.rint(gaps)
     symbols = np.cumsum(steps)
-    # A PLL is fed the phase at the ends of an idle all through it, so those must not be noisy.
-    # Each mean phase holds at the mean of its symbols, which matters where the rate changes.
-    positions, ends = edges.positions.copy(), np.union1d(edges.firsts, edges.lasts)
+    positions = edges.positions
     if settings.method == "pll":
-        places, phases = (edges.local_mean(v)[ends] for v in (symbols, positions - symbols * ui))
-        positions[ends] = symbols[ends] * ui + np.interp(symbols[ends], places, phases)
+        positions = edges._replace(symbols=symbols).with_steady_ends(ui)
     clock = _fit_over(positions, symbols, spans[0, 0], spans[-1, 1], ui, axis, settings)
     drift = abs(clock.ui / ui - 1) * np.median(np.diff(spans)) / ui
     if not is_forced and (drift > _MAX_SHARED_DRIFT or clock.warning):

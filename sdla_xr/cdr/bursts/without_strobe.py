@@ -26,6 +26,8 @@ from sdla_xr.core.units import si
 
 # Bursts hold nearly all edges. If most are the ends of long runs, the pattern is a slow one.
 _MIN_EDGES_PER_BURST = 3
+# The runs give the unit interval to about 1 %. One that is further off is a wrong one.
+_MAX_ROUGH_ERROR = 0.025
 # In UI. A lone idle across which the phase moves by less than this may be a dropout.
 _MAX_DROPOUT_STEP = 0.1
 # A step from or to an idle at a level is off the clock if it is so many times as far from it as
@@ -35,11 +37,23 @@ _END_JITTER_RATIO, _END_SLACK = 1.5, 0.1
 
 def clock_without_strobe(record: BurstRecord) -> RecoveredClock | None:
     """Return the clock of bursts that have no strobe."""
-    x, axis, rate, gate = record.x, record.axis, record.symbol_rate, record.gate
-    stated_ui = samples_per_symbol(rate, axis.step) if rate else None
+    rate = record.symbol_rate
+    stated_ui = samples_per_symbol(rate, record.axis.step) if rate else None
     levels = record.find_levels()
     if not (ui := _rough_ui(record, levels, stated_ui)):
         return None  # continuous clock recovery equalizes, or says what is wrong
+    return _clock_bursts(record, levels, ui, stated_ui)
+
+
+def _clock_bursts(
+    record: BurstRecord,
+    levels: OuterLevels,
+    ui: float,
+    stated_ui: float | None,
+    may_restart: bool = True,
+) -> RecoveredClock | None:
+    """Return that clock from a rough `ui`. If that proves wrong, the idles are sought again."""
+    x, axis, gate = record.x, record.axis, record.gate
     spans, idle_level, is_sure = record.find_idles(levels, ui)
     if gate is not None:
         spans = _intersect(spans, gate)
@@ -53,13 +67,17 @@ def clock_without_strobe(record: BurstRecord) -> RecoveredClock | None:
     on_time = positions
     if record.level_count == 4:
         on_time = positions[is_symmetric_edge(x, positions, levels, ui)]
-        ui = packet_clock.refine_ui(on_time, spans, ui) if on_time.size else ui
+        refined = packet_clock.refine_ui(on_time, spans, ui) if on_time.size else ui
+        if abs(refined / ui - 1) <= _MAX_ROUGH_ERROR:
+            ui = refined
+        elif may_restart and not stated_ui:
+            return _clock_bursts(record, levels, refined, None, may_restart=False)
     edges = packet_clock.number_packet_edges(on_time, spans, ui)
     check_run_lengths(np.diff(edges.symbols)[np.diff(edges.bursts) == 0], 1 / (ui * axis.step))
     if not (is_sure or gate is not None or all(map(edges.has_real_steps, (ui, edges.fit_ui())))):
         return None
     margin = 0.5 - _END_JITTER_RATIO * np.abs(on_time - edges.phase_steps(ui)[0]).max() / ui
-    edges = edges.without_isi()
+    edges = edges.without_level_isi(x, levels) if record.level_count == 4 else edges.without_isi()
     ui = stated_ui if stated_ui and not record.clock.fit_rate else edges.fit_ui()
     clock = _clock_packets(record, edges, spans, ui)
     assert clock.bursts

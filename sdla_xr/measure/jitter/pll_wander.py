@@ -6,8 +6,10 @@ The wander is bounded, but it is slow and looks random, so it would otherwise co
 import numpy as np
 from scipy import fft
 
+from sdla_xr.cdr.bursts.packet_clock import PacketEdges
 from sdla_xr.cdr.pll import fit_clock
 from sdla_xr.cdr.settings import ClockSettings
+from sdla_xr.cdr.symbol_rate.spectral_line import MIN_EDGES
 from sdla_xr.measure.jitter.ddj import LOOKAHEAD, DdjModel
 from sdla_xr.measure.jitter.ddj_terms import DdjStage
 from sdla_xr.measure.jitter.phasors import clock_time_base
@@ -45,7 +47,11 @@ class ClockWander:
         sample_interval: float,
     ) -> None:
         self.is_fitted = clock.method == "explicit"
-        if record.active is not None and clock.method == "pll":  # that of bursts follows no DDJ
+        self._burst_pll = None
+        if record.active is not None and clock.method == "pll":
+            # The clock of bursts follows no DDJ from the nearest symbols. On the small steps of
+            # PAM4, the rest still matters.
+            self._burst_pll = clock if record.levels == 4 else None
             clock = ClockSettings(method="constant")
         self._record, self._model, self._skipped = record, model, skipped
         self._clock, self._sample_interval = clock, sample_interval
@@ -69,6 +75,8 @@ class ClockWander:
 
     def from_ddj(self, stages: list[DdjStage], ddj: np.ndarray, tie: np.ndarray) -> np.ndarray:
         """Return the part of `tie` that is due to the clock following the `ddj` of `stages`."""
+        if self._burst_pll:
+            return self._to_clock_without(ddj, self._burst_pll)
         if self._record.clock_parameters and self._record.active is not None:
             # A burst's own clock has taken the mean of its random jitter, so any mean that is left
             # without the DDJ is the part of the DDJ that the clock has followed.
@@ -82,6 +90,30 @@ class ClockWander:
         symbols, seconds = self._record.edge_symbols, self._record.ui * self._sample_interval
         filtered = fit_clock(symbols + shift, symbols, symbols[-1] + 1, self._clock, seconds).tie
         return (filtered - (shift - shift.mean()))[self._skipped :]
+
+    def _to_clock_without(self, ddj: np.ndarray, pll: ClockSettings) -> np.ndarray:
+        """Return how far the bursts' clock would move if their edges had no `ddj`."""
+        record, kept, symbols = self._record, slice(self._skipped, None), self._model.edge_symbols
+        assert record.active is not None
+        ui, burst = record.ui, np.cumsum(np.diff(record.active, prepend=False))[symbols]
+        edges = PacketEdges(record.positions[kept] - ddj * ui, burst, symbols)
+
+        def clock_at(positions: np.ndarray, symbols: np.ndarray) -> np.ndarray:
+            own = symbols - symbols[0] + 1
+            tie = fit_clock(positions, own, own[-1] + 2, pll, self._sample_interval, ui).tie
+            return positions - tie
+
+        used = record.positions[kept] - record.tie[kept]
+        if not record.clock_parameters:
+            wander = clock_at(edges.with_steady_ends(ui), symbols) - used
+            return (wander - wander.mean()) / ui
+        # A short burst has only a phase of its own.
+        wander = edges.positions - used
+        wander -= edges.about_burst_mean(wander)
+        for part in map(slice, edges.firsts, edges.lasts + 1):
+            if part.stop - part.start >= MIN_EDGES:
+                wander[part] = clock_at(edges.positions[part], symbols[part]) - used[part]
+        return (wander - wander.mean()) / ui
 
 
 def _fit_unknown_loop(model: DdjModel, ddj: np.ndarray, residual: np.ndarray) -> np.ndarray:
