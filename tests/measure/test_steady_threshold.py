@@ -20,6 +20,8 @@ LINKS = {
     "runs of PAM4 that suggest another rate": (draw(17_651), eye_checks, ("symbol_rate", "width")),
     "a PLL that follows the DDJ of PAM4 bursts": (draw(12_216), jitter_checks, ("pj",)),
     "the same in the width": (draw(17_696), eye_checks, ("width",)),
+    "an echo from a packet that is out of step": (draw(17_346), eye_checks, ("height_at_ber",)),
+    "the same in PAM4": (draw(17_951), eye_checks, ("height_at_ber",)),
     "a far echo in PRBS7 beside much DCD": (draw(17_490), jitter_checks, ("dcd",)),
     "an echo that resembles the transitions of PAM4": (draw(16_348), jitter_checks, ("dcd",)),
 }

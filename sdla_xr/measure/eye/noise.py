@@ -60,12 +60,15 @@ MIN_LAG_SCORE, TESTED_PHASES = 3, (-0.5, 0, 0.5)
 MIN_ECHO_SCORE = 4.4
 # At most this share of the traces is left out for the sake of a late echo.
 MAX_UNKNOWN_SHARE = 0.1
+# ISI below this share of the residual's rms adds under 1 % to it, at whatever phase it comes.
+STRONG_ISI_SHARE = 0.15
 # Noise whose values are worth less than one over this each is searched for tones.
 MAX_TONELESS_CORRELATION = 2
 # Beside crosstalk, the Gaussian has at most this share of the noise's rms.
 MAX_GAUSSIAN_SHARE = 0.99
 # The jitter's distribution is taken at so many points, up to so many rms beyond its bounded part.
 JITTER_POINTS, JITTER_REACH = 128, 13
+_BY_TRACE = ("volts", "symbols", "places", "in_step")
 
 
 class EyeTraces(NamedTuple):
@@ -73,7 +76,8 @@ class EyeTraces(NamedTuple):
 
     `symbols` are the previous, own and next one, with the number of levels standing for an idle
     between the levels. `places` point into the `amplitudes` of all symbols, which are NaN before
-    each signal. The `boundaries` are those of the first signal.
+    each signal. The `boundaries` are those of the first signal. So many symbols before each trace
+    are `in_step` with it: back to the last packet that had a clock of its own.
     """
 
     volts: np.ndarray
@@ -81,6 +85,7 @@ class EyeTraces(NamedTuple):
     places: np.ndarray
     amplitudes: np.ndarray
     boundaries: BoundarySamples
+    in_step: np.ndarray
 
 
 class EyeParts(NamedTuple):
@@ -102,12 +107,15 @@ def collect_traces(signal: SlicedSignal) -> EyeTraces:
     """Return the first traces of a signal, from where its symbols' history is known."""
     symbols, top = signal.decisions.symbols, signal.levels - 1
     places, amplitudes = np.arange(symbols.size), 2 * symbols / top - 1
+    in_step = np.full(symbols.size, np.inf)
     if signal.bursts:
         places, symbols, idle = fill_idles(signal)
         amplitudes = 2 * symbols / top - 1
         if np.isfinite(idle):
             is_idle = np.bincount(places) == 0
             symbols[is_idle], amplitudes[is_idle] = signal.levels, idle
+        if signal.bursts.clock_parameters:
+            in_step = places - np.r_[-np.inf, places[signal.bursts.lasts]][signal.bursts.numbers]
     chosen = np.flatnonzero((places >= POSTCURSORS) & (places < symbols.size - PRECURSORS))
     chosen = chosen[:MAX_TRACES]
     needed = amplitudes[: places[chosen].max(initial=0) + PRECURSORS + 1].astype(np.float32)
@@ -118,6 +126,7 @@ def collect_traces(signal: SlicedSignal) -> EyeTraces:
         places[chosen] + MAX_ECHO_LAG,
         np.pad(needed, (MAX_ECHO_LAG, 0), constant_values=np.nan),
         sample_boundaries(signal, np.empty(0), lambda k: signal.centres[k] - signal.ui / 2),
+        in_step[chosen],
     )
 
 
@@ -132,6 +141,7 @@ def add_traces(a: EyeTraces, b: EyeTraces) -> EyeTraces:
         np.concatenate([a.places, b.places[:room] + a.amplitudes.size]),
         np.concatenate([a.amplitudes, b.amplitudes]),
         a.boundaries,
+        np.concatenate([a.in_step, b.in_step[:room]]),
     )
 
 
@@ -191,9 +201,16 @@ def _isi_terms(traces: EyeTraces, levels: int, pattern_length: int) -> tuple[Eye
     # An echo is left in the noise if too many traces begin too early to know its source.
     echoes = echoes[:, np.isnan(echoes).mean(axis=0) < MAX_UNKNOWN_SHARE]
     terms = np.column_stack([table, others[:, is_real], echoes])
-    if (is_known := np.isfinite(echoes).all(axis=1)).all():
+    is_known = np.isfinite(echoes).all(axis=1)
+    if np.isfinite(traces.in_step).any() and len(terms) >= 2 * MIN_TRACES:
+        # The ISI of a packet that is out of step has another phase, and would count as noise.
+        is_strong = (np.abs(weights[-lags.size :]) > STRONG_ISI_SHARE * residual.std(axis=0)).any(1)
+        reach = max([*lags[is_real & is_strong], *found], default=0) + 1
+        is_known &= traces.in_step >= min(reach, np.quantile(traces.in_step, 0.5, method="lower"))
+    if is_known.all():
         return traces, terms
-    return EyeTraces._make([*(each[is_known] for each in traces[:3]), *traces[3:]]), terms[is_known]
+    known = {name: getattr(traces, name)[is_known] for name in _BY_TRACE}
+    return traces._replace(**known), terms[is_known]
 
 
 def _test_beside_tones(residual: np.ndarray, symbols: np.ndarray) -> GaussianTest | None:
