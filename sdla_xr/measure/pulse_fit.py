@@ -32,8 +32,9 @@ MIN_EIGENVALUE = 2e-3
 TRIED_ECHO_LAGS = 24
 # A pattern that repeats within so many symbols is short enough for an echo to bias the other terms.
 PATTERN_SEARCH_SYMBOLS = 4096
-# Of the main cursor. A smaller echo in such a pattern moves the fit by under 0.1 % of the swing.
-MIN_PATTERN_ECHO = 0.004
+# Of the main cursor, for NRZ and for more levels. A smaller echo in such a pattern moves the
+# threshold by under 0.1 % of the swing (empirical).
+MIN_NRZ_ECHO, MIN_PAM_ECHO = 0.02, 0.004
 
 
 class SymbolGrid(NamedTuple):
@@ -138,7 +139,8 @@ class SampleFit:
         scores = lag_scores(sent, index, residual)[: period or MAX_LAG]
         scores[: POSTCURSORS + 1] = 0
         largest = np.sqrt(scores.max() * variance(residual) / index.size / variance(self.sent))
-        if period and largest < MIN_PATTERN_ECHO * PulseTerms.from_weights(weights).pulse.max():
+        least = MIN_NRZ_ECHO if self.amplitudes.size == 2 else MIN_PAM_ECHO
+        if period and largest < least * PulseTerms.from_weights(weights).pulse.max():
             return
         lags = np.sort(np.argsort(-scores)[:TRIED_ECHO_LAGS])
         far = self._about_idle_means(sent[index - lags[:, None]])
