@@ -53,8 +53,8 @@ def move_harmonic_tone(tie: np.ndarray, model: DdjModel, pj_model: PjModel) -> b
         left -= model.predict(fit_ddj(left)).shift
         free.refit(left, [tone])
     # The Cramer-Rao bound of a frequency, in bins.
-    error = np.sqrt(6 * variance(left) / left.size) / np.pi
-    offset, size = abs(tone.frequency - harmonic) * span, abs(tone.amplitude)
+    error = float(np.sqrt(6 * variance(left) / left.size) / np.pi)
+    offset, size = float(abs(tone.frequency - harmonic) * span), abs(tone.amplitude)
     tone.repeats_with_pattern = offset <= max(
         MIN_OFFSET_BINS, OFFSET_SIGMAS * error / (size or np.nan)
     )
