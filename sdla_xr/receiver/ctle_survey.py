@@ -33,7 +33,11 @@ MAIN_TAP_REACH = 2
 # The covariance is interpolated between phases by a sinc of so many on each side, in this Kaiser
 # window. At 8 phases a UI, that is within 1e-6 up to twice the symbol rate.
 SINC_PHASES, KAISER_BETA = 8, 12.5
-# So much of each variance is added to it, so that this error cannot make a power negative.
+# That needs a covariance with no steps. Without a taper over this share of the block at each end,
+# they put the error power off by 1e-5, which is 0.4 dB at an SNR of 40 dB and moves with the ends.
+TAPERED_SHARE = 1 / 8
+# So much is added to each error power over the level squared, so that this error decides nothing.
+# Added to the inputs, it would count as noise against the settings that leave more to the FFE.
 INTERPOLATION_FLOOR = 3e-6
 # The search for the best phase starts from this many minima, found at every second phase.
 MAX_MINIMA, PHASE_STRIDE = 3, 2
@@ -41,6 +45,8 @@ MAX_MINIMA, PHASE_STRIDE = 3, 2
 PHASE_HALF_WIDTHS = (0.7, 0.2, 0.05)
 # The phases on each side that this needs, as each parabola moves by at most twice its half width.
 NODES = SINC_PHASES + 2
+# In dB, for a setting whose output does not follow the data.
+NO_MERIT = -100.0
 # This many elements of covariances are solved together, which bounds the memory at 32 MB.
 MAX_STACKED_ELEMENTS = 2**22
 
@@ -91,23 +97,32 @@ class CtleSurvey:
         built = self._phases
         if chain.follows_data:
             built = range(built.start - NODES, built.stop + NODES)
-        self._covariances = CovarianceAtPhase(signals, margin, sent, (ffe, chain.dfe), built)
+        stages = ffe, chain.dfe
+        self._covariances = CovarianceAtPhase(signals, margin, sent, stages, built, TAPERED_SHARE)
 
-    def evaluate(self, gains: np.ndarray, near: float | None = None) -> SurveyResult:
-        """Judge `gains[setting, (DC, low frequency)]`, in dB, at all phases or those `near` one."""
-        phases, chain = self._phases, self._chain
+    def evaluate(self, gains: np.ndarray, near: np.ndarray | None = None) -> SurveyResult:
+        """Judge `gains[setting, (DC, low frequency)]`, in dB, at all phases or each `near` one."""
+        phases, chain, nearest = self._phases, self._chain, None
         if near is not None and chain.follows_data:
-            nearest = int(np.clip(round(near * self._phase_count), phases[0], phases[-1]))
-            phases = range(nearest, nearest + 1)
+            nearest = np.clip(np.rint(near * self._phase_count), phases[0], phases[-1]).astype(int)
+            phases = range(nearest.min(), nearest.max() + 1)
         elements = (len(phases) + 2 * NODES) * (chain.ffe.count + chain.dfe.count + 1) ** 2
         weights, size = self._weights(gains), max(MAX_STACKED_ELEMENTS // elements, 1)
-        parts = [self._best_phases(weights[k:][:size], phases) for k in range(0, len(gains), size)]
-        found = np.hstack(parts)
+        parts = [slice(k, k + size) for k in range(0, len(gains), size)]
+        found = np.hstack(
+            [
+                self._best_phases(weights[k], phases, None if nearest is None else nearest[k])
+                for k in parts
+            ]
+        )
         with np.errstate(divide="ignore"):
             snr, merit = 10 * np.log10(ideal_power(chain.settings.levels) / found[:2])
+        merit = np.nan_to_num(merit, nan=NO_MERIT, neginf=NO_MERIT)
         return SurveyResult(snr, merit, found[2] / self._phase_count)
 
-    def _best_phases(self, weights: np.ndarray, phases: range) -> np.ndarray:
+    def _best_phases(
+        self, weights: np.ndarray, phases: range, near: np.ndarray | None
+    ) -> np.ndarray:
         """Return each setting's error power over the level squared, its cost and its best phase."""
         settings = np.arange(len(weights))
         if not self._chain.follows_data:
@@ -115,14 +130,17 @@ class CtleSurvey:
             least = mse.reshape(len(phases), -1).min(axis=0)
             return np.array([least, least, 0 * settings])
         stack = self._covariances.at(range(phases.start - NODES, phases.stop + NODES), weights)
-        starts = self._lowest_minima(stack[NODES:-NODES:PHASE_STRIDE]) * PHASE_STRIDE
+        if near is None:
+            starts = self._lowest_minima(stack[NODES:-NODES:PHASE_STRIDE]) * PHASE_STRIDE
+        else:
+            starts = near[None] - phases.start
         nodes = stack[starts[..., None] + np.arange(2 * NODES + 1), settings[:, None]]
         nodes = nodes.reshape(starts.size, 2 * NODES + 1, -1)
 
         def errors_at(shifts: np.ndarray) -> PhaseErrors:
             between = (_sinc_weights(shifts) @ nodes).reshape(-1, *stack.shape[2:])
-            between *= 1 + INTERPOLATION_FLOOR * np.eye(stack.shape[-1])
-            return self._errors(between)
+            mse, cost, main = self._errors(between)
+            return PhaseErrors(mse + INTERPOLATION_FLOOR, cost + INTERPOLATION_FLOOR, main)
 
         shift = np.zeros((starts.size, 1))
         for half in PHASE_HALF_WIDTHS:

@@ -101,7 +101,9 @@ class CovarianceAtPhase:
     """The covariance of the FFE's inputs, the earlier symbols and the present one, as in `mmse`.
 
     Each of the `signals` begins `margin` symbols before `sent`. Phases a whole UI apart have the
-    same inputs for other symbols, so they share their products.
+    same inputs for other symbols, so they share their products. The block thus moves by one symbol
+    at each whole UI, which is a step of about 1 / size in the covariance. To smooth that out, the
+    weight of the symbols rises from zero over the share `taper` of the block, at each end.
     """
 
     def __init__(
@@ -111,6 +113,7 @@ class CovarianceAtPhase:
         sent: np.ndarray,
         stages: tuple[FfeSettings, DfeSettings],
         phases: range,
+        taper: float = 0.0,
     ) -> None:
         (ffe, dfe), phase_count = stages, signals[0].phases
         self._phase_count, self._count = phase_count, ffe.count
@@ -119,18 +122,19 @@ class CovarianceAtPhase:
         last = phases[-1] // phase_count + dfe.count
         size, shape = sent.size - (last - first), (len(signals), ffe.count)
         symbols = np.array([sent[last - lag :][:size] for lag in range(first, last + 1)])
-        symbols -= symbols.mean(axis=1, keepdims=True)
-        self._among_symbols = symbols @ symbols.T / size
+        scale = _tapered_scale(size, taper)
+        symbols = (symbols - (symbols @ scale**2)[:, None]) * scale
+        self._among_symbols = symbols @ symbols.T
         delays = (np.arange(ffe.count) - ffe.main) * (phase_count // ffe.taps_per_symbol)
         rows, self._products = np.empty((len(signals) * ffe.count, size)), {}
         for phase in {phase % phase_count for phase in phases}:
             starts = (margin + last) * phase_count + phase - delays
             for row, (sampler, start) in enumerate(product(signals, starts)):
-                rows[row] = sampler.samples(int(start), size)
-            means = rows.mean(axis=1)
-            among = (rows @ rows.T / size - means * means[:, None]).reshape(shape * 2)
+                np.multiply(sampler.samples(int(start), size), scale, out=rows[row])
+            means = rows @ scale
+            among = (rows @ rows.T - means * means[:, None]).reshape(shape * 2)
             among = among.swapaxes(1, 2).reshape(len(signals) ** 2, -1)
-            self._products[phase] = among, (rows @ symbols.T / size).reshape(len(signals), -1)
+            self._products[phase] = among, (rows @ symbols.T).reshape(len(signals), -1)
 
     def at(self, phases: Sequence[int], weights: np.ndarray) -> np.ndarray:
         """Return that of each sum `weights[sum, signal]`, as [phase, sum, variable, variable]."""
@@ -147,6 +151,13 @@ class CovarianceAtPhase:
             covariance[:, count:, :count] = with_symbols.swapaxes(1, 2)
             covariance[:, count:, count:] = self._among_symbols[lags][:, lags]
         return out
+
+
+def _tapered_scale(size: int, taper: float) -> np.ndarray:
+    """Return the square roots of weights that sum to 1, and rise linearly from each end."""
+    from_end = np.minimum(np.arange(1, size + 1), np.arange(size, 0, -1))
+    weights = np.minimum(from_end, max(taper * size, 1))
+    return np.sqrt(weights / weights.sum())
 
 
 def phase_errors(

@@ -1,15 +1,32 @@
 """The choice of a CTLE's gains, the receiver's input noise, and the cap on the LMS step."""
 
 import warnings
+from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
 
+import sdla_xr
+from sdla_xr.receiver.ctle_refine import refine_gains
 from sdla_xr.receiver.ctle_search import confirm_setting
+from sdla_xr.receiver.ctle_survey import SurveyResult
 from tests.expect import codes, diagnostic, raises
+from tests.receiver.signals import _lossy
 
 RATE = 10e9
+
+
+def random_nrz_link(seed):
+    rng = np.random.default_rng(seed)
+    _, loss, per_symbol = rng.random(), rng.uniform(8, 26), rng.uniform(3, 8)
+    count, noise = np.exp(rng.uniform(np.log([8000, 3e-4]), np.log([40_000, 0.015])))
+    step, sent = 1e-10 / per_symbol, rng.integers(2, size=int(count))
+    rj = rng.uniform(0, 1e-12)
+    x = sdla_xr.synthesize(RATE, step, symbols=sent.size, pattern=sent, rj=rj)["v"].values[0]
+    x = _lossy(x, per_symbol, loss) + rng.normal(0, noise, x.size)
+    return sdla_xr.make_waveform(x, step)["v"][0]
 
 
 @pytest.mark.parametrize(
@@ -59,6 +76,49 @@ def test_the_level_stays_on_random_links_when_they_are_trimmed(make, seed):
         np.ptp(p.sdla.receive(RATE, ctle="auto", **receiver)["slicer_levels"].values) for p in parts
     ]
     assert np.ptp(levels) < 0.015 * levels[0]
+
+
+@pytest.mark.parametrize(
+    ("seed", "receiver"),
+    [
+        (271, {"ffe": {"pre": 2, "post": 4}, "dfe": 1}),
+        (577, {"ffe": {"pre": 1, "post": 2}, "dfe": 5}),
+        (732, {"ffe": 5}),
+    ],
+)
+def test_the_level_stays_where_distant_settings_are_as_good(seed, receiver):
+    v = random_nrz_link(seed)
+    levels = [
+        np.ptp(part.sdla.receive(RATE, ctle="auto", **receiver)["slicer_levels"].values)
+        for part in (v, v[137:], v[v.size // 10 :], v[: -v.size // 10])
+    ]
+    assert np.ptp(levels) < 0.015 * levels[0]
+
+
+def test_at_45_db_a_setting_that_leaves_much_to_the_ffe_is_found():
+    v, receiver = random_nrz_link(202), {"ffe": {"pre": 3, "post": 8}, "dfe": 4}
+    best = {"preset": "auto", "dc_gain_db": 0, "low_gain_db": -6}  # of the whole-dB settings
+    chosen, best = (v.sdla.receive(RATE, ctle=c, **receiver)["snr"] for c in ("auto", best))
+    assert chosen > best - 0.1 > 44.5
+
+
+def test_the_choice_moves_smoothly_from_one_peak_to_another():
+    def choose(lead):
+        def evaluate(gains, near=None):
+            dc, low = gains.T
+            along = 0.04 * np.cos((dc + 2) * np.pi / 4) - lead * (dc + 6) / 8
+            snr = 40 + along - 0.1 * np.maximum(-11 - dc, 0) ** 2 - 3 * (low + 2.4) ** 2
+            return SurveyResult(snr, snr, 0 * snr)
+
+        grid = np.array(list(product(range(0, -21, -2), range(0, -7, -1))), float)
+        return refine_gains(SimpleNamespace(evaluate=evaluate), grid, evaluate(grid))
+
+    # The peaks are at -2 and -10 dB, and the second is higher by `lead`.
+    dc, low = np.transpose([choose(lead) for lead in np.linspace(-0.3, 0.3, 61)])
+    assert dc[0] > -2
+    assert dc[-1] < -9
+    assert np.abs(np.diff(dc)).max() < 1
+    assert low == pytest.approx(-2.4, abs=0.02)
 
 
 def test_a_long_record_is_compared_where_its_data_are(make, errors):
