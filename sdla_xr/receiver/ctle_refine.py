@@ -31,20 +31,20 @@ WIDE_LOW_OFFSETS, NARROW_LOW_OFFSETS = np.arange(-2, 3) / 4, np.arange(-1, 2) / 
 SKIPPED_DC_OFFSETS, LAST_DC_OFFSETS = np.array([1.0, -1.0]), np.arange(-3, 4) / 2
 
 
-class _Settings(NamedTuple):
+class _Candidates(NamedTuple):
     """Gains in dB as [setting, (DC, low frequency)], with the survey's merit and phase of each."""
 
     gains: np.ndarray
     merit: np.ndarray
     phase: np.ndarray
 
-    def take(self, which: np.ndarray) -> "_Settings":
-        return _Settings(*(each[which] for each in self))
+    def take(self, which: np.ndarray) -> "_Candidates":
+        return _Candidates(*(each[which] for each in self))
 
-    def within(self, loss: float) -> "_Settings":
+    def within(self, loss: float) -> "_Candidates":
         return self.take(self.merit >= self.merit.max() - loss)
 
-    def best_of_each_dc_gain(self) -> "_Settings":
+    def best_of_each_dc_gain(self) -> "_Candidates":
         order = np.argsort(-self.merit, kind="stable")
         return self.take(order[np.unique(self.gains[order, 0], return_index=True)[1]])
 
@@ -59,20 +59,22 @@ def refine_gains(survey: CtleSurvey, grid: np.ndarray, surveyed: SurveyResult) -
     """Return the preferred gains within the range of the `grid`, to 0.01 dB."""
     lowest, highest = grid.min(axis=0), grid.max(axis=0)
 
-    def beside(seeds: _Settings, dc_offsets: np.ndarray, low_offsets: np.ndarray) -> _Settings:
+    def beside(seeds: _Candidates, dc_offsets: np.ndarray, low_offsets: np.ndarray) -> _Candidates:
         gains = (seeds.gains[:, None] + np.outer(dc_offsets, [1, 0])).reshape(-1, 2)
         inside = (gains[:, 0] >= lowest[0]) & (gains[:, 0] <= highest[0])
         phases = np.repeat(seeds.phase, dc_offsets.size)[inside]
         return _best_low_gains(survey, gains[inside], phases, low_offsets, (lowest[1], highest[1]))
 
-    rows = _Settings(grid, surveyed.merit, surveyed.phase).best_of_each_dc_gain()
+    rows = _Candidates(grid, surveyed.merit, surveyed.phase).best_of_each_dc_gain()
     rows = beside(rows.within(MAX_LOW_GAIN_BENEFIT), np.zeros(1), WIDE_LOW_OFFSETS)
     skipped = beside(rows.within(MAX_DC_GAIN_BENEFIT), SKIPPED_DC_OFFSETS, NARROW_LOW_OFFSETS)
-    curve = _Settings(*map(np.concatenate, zip(rows, skipped, strict=True))).best_of_each_dc_gain()
+    curve = _Candidates(
+        *map(np.concatenate, zip(rows, skipped, strict=True))
+    ).best_of_each_dc_gain()
 
     mean = mean_of_good(curve.gains[:, 0], curve.merit, CURVE_SNR_SCALE)
 
-    def drawn_to_mean(settings: _Settings) -> np.ndarray:
+    def drawn_to_mean(settings: _Candidates) -> np.ndarray:
         return settings.merit - DISTANCE_PENALTY * (settings.gains[:, 0] - mean) ** 2
 
     best = curve.take(drawn_to_mean(curve).argmax(keepdims=True))
@@ -87,7 +89,7 @@ def _best_low_gains(
     phases: np.ndarray,
     offsets: np.ndarray,
     limits: tuple[float, float],
-) -> _Settings:
+) -> _Candidates:
     """Try evenly spaced `offsets` of each low-frequency gain, and a parabola around the best."""
     each = np.arange(len(gains))
     low = np.clip(gains[:, 1], limits[0] - offsets[0], limits[1] - offsets[-1]) + offsets[:, None]
@@ -102,4 +104,4 @@ def _best_low_gains(
     found = survey.evaluate(vertex, phases)
     is_better = found.merit > merit[best, each]
     gains = np.where(is_better[:, None], vertex, tried[best, each])
-    return _Settings(gains, np.maximum(found.merit, merit[best, each]), found.phase)
+    return _Candidates(gains, np.maximum(found.merit, merit[best, each]), found.phase)
