@@ -147,7 +147,7 @@ def test_a_lazy_sweep_records_how_its_input_is_changed(flexible):
 
 
 def test_the_warning_of_a_recovered_clock_is_its_reason(flexible, monkeypatch):
-    from sdla_xr.cdr import recovery
+    from sdla_xr.ami.decision_point import recovery
     from sdla_xr.core.diagnostics import WarningRecord
 
     recover, warning = recovery.recover_record_clock, WarningRecord("cdr.slips", "it slips")

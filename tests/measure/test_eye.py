@@ -205,7 +205,9 @@ def test_no_lock_gives_no_figures():
 def test_real_captures(corpus):
     read = sdla_xr.read_waveform
     v = read(corpus / "captures/10gbase-r.f32", sample_interval=25e-12)["v"].squeeze()
-    eye, jitter = v.sdla.eye(), v.sdla.jitter()
+    # Its 26,000 edges are not Gaussian, and leave RJ open by a factor of four.
+    with warns("jitter.few_edges"):
+        eye, jitter = v.sdla.eye(), v.sdla.jitter()
     assert float(eye["symbol_rate"]) / 10.3125e9 - 1 == near(-5.3e-6, abs=1e-6)
     assert 0 < eye["height"] < eye["amplitude"]
     assert float(eye["width"] + jitter["tie_pp"]) == near(1 / 10.3125e9, rel=1e-3)

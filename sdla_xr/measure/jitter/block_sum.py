@@ -17,6 +17,7 @@ from sdla_xr.measure.jitter.block_split import BlockSplit
 from sdla_xr.measure.jitter.pj import MAX_TONES
 from sdla_xr.measure.jitter.slow_tones import SlowTones
 from sdla_xr.measure.jitter.tie import TieRecord
+from sdla_xr.measure.jitter.total_jitter import are_intervals_wide
 
 # Tones of different blocks are one within so many cycles per block: the width of a peak.
 SAME_TONE_BINS = 2
@@ -94,6 +95,10 @@ def _mix_tails(
     if record.tie_by_eye:  # as for one block: the counted spread, widened as far as `tj` is
         extrapolation = max(tj - _counted_spread(record.tie, ber) / record.ui, 0)
         closure = max(tj, *(_counted_spread(row, ber) + extrapolation for row in record.tie_by_eye))
+    warnings = distinct_warnings(*(block["warning"] for block in blocks))
+    # Among many blocks, one may be in doubt by chance while the whole record is not.
+    if not are_intervals_wide((rj["rj_low"] / ui, rj["rj_high"] / ui), (low, tj, high)):
+        warnings = [warning for warning in warnings if warning.code != "jitter.few_edges"]
     return rj | {
         "tj_low": min(low, tj) * ui,
         "tj": tj * ui,
@@ -104,7 +109,7 @@ def _mix_tails(
         "width_at_ber": max(1 - closure, 0) * ui,
         "bathtub": np.einsum("i,ij", shares, column("bathtub")),
         "outlier_count": column("outlier_count").sum(),
-        "warning": distinct_warnings(*(block["warning"] for block in blocks)),
+        "warning": warnings,
     }
 
 

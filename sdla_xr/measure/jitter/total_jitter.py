@@ -1,5 +1,7 @@
 """RJ, BUJ, TJ and the bathtub from the parts of a split, and the checks of those figures."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from sdla_xr.core.diagnostics import WarningRecord
@@ -119,10 +121,15 @@ def _glitch_warning(positions: np.ndarray, axis: TimeAxis) -> WarningRecord | No
 
 def _is_in_doubt(fit: TailFit, tj_range: np.ndarray) -> bool:
     """Return whether the edges show signs of BUJ, but are too few to say how much."""
-    (low, tj, high), (rj_low, rj_high) = tj_range, fit.sigma_range
+    shows_buj = fit.p_value <= SUSPECT_P_VALUE or not fit.is_gaussian
+    return shows_buj and are_intervals_wide(fit.sigma_range, tj_range)
+
+
+def are_intervals_wide(rj_range: Iterable[float], tj_range: Iterable[float]) -> bool:
+    """Return whether RJ's (low, high) or TJ's (low, value, high), in UI, calls for a warning."""
+    (rj_low, rj_high), (low, tj, high) = rj_range, tj_range
     doubts_rj = rj_high > max(MAX_RJ_DOUBT * rj_low, rj_low + MIN_RJ_DOUBT_UI)
-    doubts_tj = max(high - tj, tj - low) > MAX_TJ_DOUBT * tj
-    return (fit.p_value <= SUSPECT_P_VALUE or not fit.is_gaussian) and (doubts_rj or doubts_tj)
+    return doubts_rj or max(high - tj, tj - low) > MAX_TJ_DOUBT * tj
 
 
 def _doubt_warning(rj_range: np.ndarray, tj_range: np.ndarray, edge_count: int) -> WarningRecord:
