@@ -154,7 +154,7 @@ def _compare(name, old, new, tolerances):
         yield f"{key} is {new.get(key)}, and was {old.get(key)}"
     if not unequal and "values" in old:
         share = tolerances[_precision(old)]
-        if name.endswith("histogram"):
+        if name.endswith(("histogram", "density")):
             share = tolerances.get("histogram", share)
         floor = tolerances["floors"].get(old.get("units"), DEFAULT_FLOOR)
         if len(old["values"]) != len(new["values"]):  # only one of them is evenly spaced
