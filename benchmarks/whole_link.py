@@ -1,5 +1,6 @@
 """The demo's link on 10 million samples, from the capture to its verdict, beside one FFT."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,9 @@ def _check(link: sdla_xr.Link, capture: xr.Dataset, result: xr.DataTree) -> None
     steps = np.abs(np.diff(volts[0, late:])) > 10 * NOISE
     middle = late + 15 + int(np.argmin(np.convolve(steps, np.ones(30), "valid")))
     volts[:, middle - 15 : middle + 15] *= 1 - np.exp(-0.5 * (np.arange(-15, 15) / 2.5) ** 4)
-    dipped = link.replace(receiver=None, limits=None).run(capture.copy(data={"v": volts}))
+    with warnings.catch_warnings():
+        sdla_xr.filter_warnings("ignore", "jitter.glitch")
+        dipped = link.replace(receiver=None, limits=None).run(capture.copy(data={"v": volts}))
     assert 0 < dipped["measurements"]["mask_hits"].sel(test_point="captured") < 10
 
 
