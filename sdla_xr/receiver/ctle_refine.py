@@ -77,7 +77,7 @@ def refine_gains(survey: CtleSurvey, grid: np.ndarray, surveyed: SurveyResult) -
     def drawn_to_mean(settings: _Candidates) -> np.ndarray:
         return settings.merit - DISTANCE_PENALTY * (settings.gains[:, 0] - mean) ** 2
 
-    best = curve.take(drawn_to_mean(curve).argmax(keepdims=True))
+    best = curve.take(np.atleast_1d(drawn_to_mean(curve).argmax()))
     last = beside(best, LAST_DC_OFFSETS, NARROW_LOW_OFFSETS)
     # Adding zero turns -0.0 into 0.0.
     return mean_of_good(last.gains, drawn_to_mean(last), REFINED_SNR_SCALE).round(2) + 0.0
