@@ -20,6 +20,7 @@ from sdla_xr.link.config import InputTable, PartTable
 from sdla_xr.link.config.link_tables import RESERVED_NAMES
 from sdla_xr.link.file_cache import FileCache
 from sdla_xr.link.inputs import read_input
+from sdla_xr.link.receiver import default_mode
 
 Table = dict[str, Any]
 ANSWER = "rx.in"
@@ -259,7 +260,7 @@ def select_trace(link: Link, test_point: str | None, mode: str | None) -> dict[s
     modes = ["a"] if list(tables.acquisition.inputs) == ["a"] else _MODES
     return {
         "test_point": check_option("--test-point", test_point or ANSWER, list(tables.points)),
-        "mode": check_option("--mode", mode or ("diff" if "diff" in modes else "a"), modes),
+        "mode": check_option("--mode", mode or default_mode(modes), modes),
     }
 
 

@@ -11,6 +11,7 @@ from sdla_xr.core.diagnostics import WarningRecord
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.progress import progress_task
 from sdla_xr.io.archive import write_archive
+from sdla_xr.link.file_cache import read_checksums
 
 _FIGURE_GROUPS = ("eye", "measurements", "statistical_eye", "com")
 
@@ -19,9 +20,7 @@ def check_inputs_are_kept(
     result: xr.DataTree, folder: Path, outputs: Iterable[Path], link_file: Path | None = None
 ) -> None:
     """Refuse an output that is an input of `result`, whose link's paths start from `folder`."""
-    # Each line is in the format of sha256sum: the digest, two spaces, and the file.
-    names = [line.split("  ", 1)[1] for line in result.attrs["inputs"].splitlines()]
-    inputs = {(folder / name).resolve() for name in names}
+    inputs = {(folder / name).resolve() for name, _ in read_checksums(result)}
     if link_file:
         inputs.add(link_file.resolve())
     for path in outputs:

@@ -49,7 +49,9 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=0), BeforeValidator(plain)]
 Levels = Annotated[Literal[2, 3, 4], WHOLE]
 FileName = Annotated[str, BeforeValidator(_path_text), Field(min_length=1)]
-NameList = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+# Lets one name stand for a list of one.
+ONE_OR_MORE = BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
+NameList = Annotated[list[str], ONE_OR_MORE]
 Finite = Annotated[float, BeforeValidator(_no_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
 NonNegative = Annotated[Finite, Field(ge=0)]

@@ -87,10 +87,6 @@ class SpillArray:
             self._file.readinto(values.view(np.uint8).data)  # type: ignore[attr-defined]
         return values
 
-    def blocks(self, size: int = CHUNK_LENGTH) -> Iterator[np.ndarray]:
-        """Yield all values in order, `size` at a time."""
-        return (self[first : first + size] for first in range(0, self._length, size))
-
     def to_dask(self, chunks: int = CHUNK_LENGTH) -> Any:
         """Return the values so far as a dask array."""
         import dask.array as da

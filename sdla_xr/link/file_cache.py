@@ -9,6 +9,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import xarray as xr
+
 from sdla_xr.core.diagnostics import WarningRecord, collect_warnings, issue_warning
 from sdla_xr.core.errors import SdlaError
 from sdla_xr.core.parallel import map_in_threads
@@ -91,6 +93,12 @@ class FileCache:
 @lru_cache(maxsize=1)
 def _cache_of_process(folder: Path) -> FileCache:
     return FileCache(folder)
+
+
+def read_checksums(result: xr.DataTree) -> list[tuple[str, str]]:
+    """Return the name and the digest of each input file that `result` lists."""
+    lines = [line.partition("  ") for line in result.attrs.get("inputs", "").splitlines()]
+    return [(name, digest) for digest, _, name in lines]
 
 
 def _sha256(path: Path) -> str:

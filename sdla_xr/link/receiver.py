@@ -1,6 +1,7 @@
 """A link's built-in receiver, and what an IBIS-AMI one shares with it."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sdla_xr.link.filters.designer import FilterDesigner
 from sdla_xr.receiver.settings import ReceiverSettings
 
 
-def default_mode(modes: list[str]) -> str:
+def default_mode(modes: Sequence[str]) -> str:
     """Return the mode that is used if a table names none."""
     return "diff" if "diff" in modes else modes[0]
 

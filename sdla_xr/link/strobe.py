@@ -10,6 +10,7 @@ from sdla_xr.cdr.settings import ClockSettings
 from sdla_xr.core.diagnostics import Choice, record_choices
 from sdla_xr.core.errors import located
 from sdla_xr.core.schema import Data
+from sdla_xr.link.receiver import default_mode
 from sdla_xr.waveform.filtering import apply
 
 # The key in [acquisition], the clock's `source` that stands for it, and its variable in a capture.
@@ -33,7 +34,7 @@ def strobe_at_test_points(filters: xr.Dataset, wave: Data) -> xr.Dataset | None:
         strobe = strobe.rename({_OWN_TIME: "time"})
     # In a link of two legs, the strobe is the differential signal of a pair like the data's.
     shares = xr.DataArray([0.5, -0.5] if channels.size == 2 else [1.0], {"channel": channels})
-    mode = "diff" if "diff" in filters["mode"].values else filters["mode"].values[0]
+    mode = default_mode(filters["mode"].values.tolist())
     with located("acquisition.strobe"):
         result = apply(filters.sel(mode=mode, drop=True), strobe * shares.astype(strobe.dtype))
     text = "strobe: taken through the same filters as the data"

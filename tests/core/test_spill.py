@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sdla_xr.core import spill
-from sdla_xr.core.spill import SpillArray
+from sdla_xr.core.spill import SpillArray, read_blocks
 from tests import expect
 
 
@@ -21,7 +21,7 @@ def test_it_reads_as_the_values_that_were_appended(monkeypatch, limit, dtype):
         assert array[:3].tolist() == values[: min(len(array), 3)].tolist()
     for key in (5, -1, np.s_[:], np.s_[10:2000:7], np.s_[::-3], np.s_[2990:9999], np.s_[9:2]):
         np.testing.assert_array_equal(array[key], values[key], strict=True)
-    np.testing.assert_array_equal(np.concatenate(list(array.blocks(700))), values)
+    np.testing.assert_array_equal(np.concatenate(list(read_blocks(array, 700))), values)
     np.testing.assert_array_equal(array.to_dask(700)[5:].compute(), values[5:], strict=True)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array.to_dask(700))), values)
 
@@ -32,7 +32,7 @@ def test_a_long_array_takes_little_memory(monkeypatch):
     tracemalloc.start()
     for _ in range(100):
         array.append(block)
-    total = sum(part.sum() for part in array.blocks(block.size))
+    total = sum(part.sum() for part in read_blocks(array, block.size))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert total == 100 * block.size

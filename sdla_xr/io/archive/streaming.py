@@ -4,7 +4,6 @@ This process does all the writing, so a cluster's workers need no access to the 
 that dies cannot damage it.
 """
 
-import sys
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdla_xr.core.cluster import active_client
 from sdla_xr.core.xarray_private import netcdf_lock
 
 Progress = Callable[[float], object]
@@ -75,10 +75,8 @@ def _store(arrays: list[Any], targets: list[_CountedVariable]) -> None:
     if in_this_process and netcdf_lock() is not None:
         da.store(arrays, targets, lock=False)  # type: ignore[arg-type]
         return
-    client = getattr(scheduler, "__self__", None)
-    distributed = sys.modules.get("distributed")
-    on_cluster = distributed is not None and isinstance(client, distributed.Client)
-    threads = sum(client.nthreads().values()) if on_cluster and client else 2
+    client = active_client()
+    threads = sum(client.nthreads().values()) if client else 2
     batch = _CHUNKS_PER_THREAD * max(threads, 1)
     for array, target in zip(arrays, targets, strict=True):
         blocks = array.to_delayed().ravel().tolist()

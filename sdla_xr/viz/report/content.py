@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sdla_xr.link.diagram import DiagramRow
+from sdla_xr.link.file_cache import read_checksums
 from sdla_xr.version import __version__
 from sdla_xr.viz.charts.chart import Chart
 from sdla_xr.viz.charts.style import format_label, join_notes
@@ -131,6 +132,5 @@ def _choices(results: DashboardResults) -> list[ReportPart]:
 
 
 def _inputs(results: DashboardResults) -> list[ReportPart]:
-    # Each line is in the format of sha256sum: the digest, two spaces, and the file.
-    lines = [line.partition("  ") for line in results.tree.attrs.get("inputs", "").splitlines()]
-    return _table(["File", "SHA-256"], [[name, CodeCell(digest)] for digest, _, name in lines])
+    files = read_checksums(results.tree)
+    return _table(["File", "SHA-256"], [[name, CodeCell(digest)] for name, digest in files])

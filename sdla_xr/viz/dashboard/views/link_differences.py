@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdla_xr.link.config.toml import FROM_PYTHON
+from sdla_xr.link.file_cache import read_checksums
 from sdla_xr.viz.dashboard.cards import TableCard
 from sdla_xr.viz.dashboard.results import DashboardResults
 from sdla_xr.viz.dashboard.views.tables import NO_VALUE, Cells
@@ -32,8 +33,8 @@ def _settings(value: Any, place: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _checksums(results: DashboardResults) -> dict[str, str]:
-    lines = (line.split(maxsplit=1) for line in results.tree.attrs.get("inputs", "").splitlines())
-    return {f"SHA-256 of {line[-1]}": line[0][:_CHECKSUM_DIGITS] for line in lines if line}
+    files = read_checksums(results.tree)
+    return {f"SHA-256 of {name}": digest[:_CHECKSUM_DIGITS] for name, digest in files if name}
 
 
 def _as_text(value: Any) -> str:
